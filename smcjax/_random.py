@@ -1,0 +1,157 @@
+"""Random numbers from Threefry-2x32-20, the generator behind JAX's default keys.
+
+The cipher is written out in array operations, so that XLA fuses it with the arithmetic that uses
+its output. `jax.random` runs the rounds as a loop on a CPU, which is over ten times slower with one
+key per particle. Every key made here is an ordinary JAX key and works with all of `jax.random`.
+
+Reference: Salmon, Moraes, Dror and Shaw (2011), Parallel random numbers: as easy as 1, 2, 3.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax._trees import default_float
+
+_IMPL = "threefry2x32"
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN_RATIO = 0x9E3779B9
+
+Words = tuple[jax.Array, jax.Array]
+
+
+@jax.jit
+def threefry(key: Words, counter: Words) -> Words:
+    """Two uint32 words of output for each key and counter, broadcast together."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
+    a, b = counter[0] + schedule[0], counter[1] + schedule[1]
+    for turn in range(20):
+        by = _ROTATIONS[turn % 8]
+        a = a + b
+        b = ((b << np.uint32(by)) | (b >> np.uint32(32 - by))) ^ a
+        if turn % 4 == 3:
+            injection = turn // 4 + 1
+            a = a + schedule[injection % 3]
+            b = b + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return a, b
+
+
+def is_key(value: Any) -> bool:
+    """Whether `value` is one JAX key, typed or legacy."""
+    dtype, shape = getattr(value, "dtype", None), getattr(value, "shape", None)
+    if dtype is None or not isinstance(value, jax.Array | np.ndarray):
+        return False
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return shape == ()
+    return dtype == np.uint32 and shape in ((2,), (4,))
+
+
+def words(key: jax.Array) -> Words:
+    """The two words of a Threefry key. A key of another generator is asked for 64 bits."""
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    if jax.random.key_impl(key) == _IMPL:
+        data = jax.random.key_data(key)
+    else:
+        data = jax.random.bits(key, (2,), jnp.uint32)
+    return data[0], data[1]
+
+
+def _wrap(first: jax.Array, second: jax.Array) -> jax.Array:
+    data = jnp.stack(jnp.broadcast_arrays(first, second), axis=-1)
+    return jax.random.wrap_key_data(data, impl=_IMPL)
+
+
+def fold_in(key: jax.Array, data: Any) -> jax.Array:
+    """A Threefry key for each integer in `data`: `jax.random.fold_in`, for a Threefry key."""
+    return _wrap(*threefry(words(key), (jnp.uint32(0), jnp.asarray(data).astype(jnp.uint32))))
+
+
+def split(key: jax.Array, count: int = 2) -> jax.Array:
+    return fold_in(key, jnp.arange(count, dtype=jnp.uint32))
+
+
+def particle_keys(key: jax.Array, count: int) -> jax.Array:
+    """`count` consecutive keys, at no cost. `key` must come from `split` or `fold_in`.
+
+    Threefry gives independent streams for any distinct keys, so they need no hashing.
+    """
+    first, second = words(key)
+    return _wrap(first, second + jnp.arange(count, dtype=jnp.uint32))
+
+
+def part_key(key: jax.Array, part: int) -> jax.Array:
+    """The key of one of a draw's independent parts, at no cost. Calls must not be nested."""
+    first, second = words(key)
+    return _wrap(first + np.uint32(part * _GOLDEN_RATIO % 2**32), second)
+
+
+def blocks(key: jax.Array, shape: tuple[int, ...], stream: Any = 0) -> Words:
+    """Two uint32 arrays of `shape`. Each integer `stream` from 0 gives fresh ones."""
+    positions = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    # A first counter word of zero belongs to `fold_in`.
+    return threefry(words(key), (jnp.asarray(stream).astype(jnp.uint32) + 1, positions))
+
+
+def uniform_pair(
+    key: jax.Array, shape: tuple[int, ...], dtype: Any, stream: Any = 0
+) -> tuple[jax.Array, jax.Array]:
+    """Two arrays, uniform strictly inside (0, 1). Each integer `stream` gives fresh ones."""
+    if np.dtype(dtype) == np.float64:
+        first, second = (_unit64(blocks(key, shape, 2 * stream + half)) for half in (0, 1))
+        return first, second
+    first, second = blocks(key, shape, stream)
+    return _unit32(first).astype(dtype), _unit32(second).astype(dtype)
+
+
+def _unit32(word: jax.Array) -> jax.Array:
+    # 31 bits rather than 23: small values keep their resolution, and with it the far tails.
+    value = ((word >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+    return jnp.minimum(value, 1 - 2.0**-24)
+
+
+def _unit64(pair: Words) -> jax.Array:
+    high, low = pair[0].astype(jnp.float64), (pair[1] >> np.uint32(12)).astype(jnp.float64)
+    return high * 2.0**-32 + (low + 0.5) * 2.0**-52
+
+
+def _from_pairs(pair: tuple[jax.Array, jax.Array], shape: tuple[int, ...]) -> jax.Array:
+    size = math.prod(shape)
+    return (pair[0] if size == 1 else jnp.concatenate(pair)[:size]).reshape(shape)
+
+
+def _half(shape: tuple[int, ...]) -> tuple[int, ...]:
+    size = math.prod(shape)
+    return () if size == 1 else ((size + 1) // 2,)
+
+
+def uniform(key: jax.Array, shape: tuple[int, ...] = (), dtype: Any = None) -> jax.Array:
+    """Uniform draws strictly inside (0, 1)."""
+    return _from_pairs(uniform_pair(key, _half(shape), dtype or default_float()), shape)
+
+
+def normal(key: jax.Array, shape: tuple[int, ...] = (), dtype: Any = None) -> jax.Array:
+    """Standard normal draws, by the method of Box and Muller."""
+    dtype = np.dtype(dtype or default_float())
+    wide = np.dtype(np.float64 if dtype == np.float64 else np.float32)
+    u, v = uniform_pair(key, _half(shape), wide)
+    radius = jnp.sqrt(-2 * jnp.log(u))
+    # The angle covers half a turn twice over; the half it falls in gives the cosine its sign.
+    upper = v >= 0.5
+    sine, cosine = _sin_cos(2 * math.pi * (v - jnp.where(upper, 0.75, 0.25).astype(wide)))
+    pair = radius * sine, radius * jnp.where(upper, cosine, -cosine)
+    return _from_pairs(pair, shape).astype(dtype)
+
+
+def _sin_cos(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Taylor series, exact to rounding on [-π/2, π/2]. XLA's own are scalar calls on a CPU."""
+    square = angle * angle
+    sine = cosine = jnp.zeros_like(angle)
+    for k in reversed(range(11 if angle.dtype == np.float64 else 7)):
+        sine = sine * square + (-1) ** k / math.factorial(2 * k + 1)
+        cosine = cosine * square + (-1) ** k / math.factorial(2 * k)
+    return sine * angle, cosine

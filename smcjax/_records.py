@@ -1,0 +1,101 @@
+"""Immutable containers: records of arrays, and settings that JAX treats as static."""
+
+import dataclasses
+import html
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+from smcjax._trees import PyTree, describe, is_traced
+
+
+def static_field(**options: Any) -> Any:
+    """A field of a `Record` that is part of its structure rather than an array."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static_field, dataclasses.field))
+class Record:
+    """A frozen dataclass and pytree that prints as a short table. Subclass it to make one."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        """The rows of the printed table."""
+        names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        values = {name: getattr(self, name) for name in names}
+        return [(name, brief(value)) for name, value in values.items() if value is not None]
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        columns = range(max(map(len, rows), default=0))
+        widths = [max(len(row[c]) for row in rows if c < len(row)) for c in columns]
+        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "\n  ".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left">{}</td>'.format
+        rows = ("".join(cell(html.escape(text)) for text in row) for row in self._rows())
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<table><caption>{type(self).__name__}</caption>{body}</table>"
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Settings:
+    """A frozen dataclass, compared by value, that passes through `jit` as a constant."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        jax.tree_util.register_static(cls)
+
+
+def brief(value: Any) -> str:
+    """A short value in full; of anything longer, the types and shapes."""
+    if isinstance(value, Record):
+        return type(value).__name__
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name}: {brief(part)}" for name, part in value.items()) + "}"
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        if value.size > 4 or is_traced(value):
+            return describe(value)
+        text = np.array2string(np.asarray(value), formatter={"float_kind": "{:.7g}".format})
+        return " ".join(text.split())
+    if isinstance(value, tuple | list):
+        return "(" + ", ".join(map(brief, value)) + ")"
+    leaves = jax.tree.leaves(value)
+    if leaves and leaves[0] is not value:
+        return type(value).__name__
+    return str(value)
+
+
+def columns(name: str, tree: PyTree, leading_axes: int = 1) -> dict[str, np.ndarray]:
+    """One named column for each element of `tree`, such as "mean.velocity[1]"."""
+    table = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        label = ".".join(filter(None, [name, jax.tree_util.keystr(path, simple=True, separator=".")]))
+        leaf = np.asarray(leaf)
+        for position in np.ndindex(leaf.shape[leading_axes:]):
+            suffix = f"[{','.join(map(str, position))}]" if position else ""
+            table[label + suffix] = leaf[(..., *position)]
+    return table
+
+
+def dataframe(table: dict[str, Any], index: Any = None) -> Any:
+    """A pandas DataFrame of equally long columns."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_dataframe needs pandas. Run `pip install pandas`.") from error
+    if any(np.ndim(column) != 1 for column in table.values()):
+        raise ValueError("to_dataframe takes one result. Index a batch of results first.")
+    return pandas.DataFrame(table, index=index)

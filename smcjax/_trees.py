@@ -1,0 +1,83 @@
+"""Small operations on pytrees."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree: TypeAlias = Any
+
+
+def default_float() -> np.dtype:
+    """float32, or float64 where the user has enabled it."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def as_float(value: Any) -> jax.Array:
+    """An array of floats, keeping the precision of one that already is."""
+    value = jnp.asarray(value)
+    return value if is_float(value) else value.astype(default_float())
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def leading_size(tree: PyTree) -> int:
+    return jnp.shape(jax.tree.leaves(tree)[0])[0]
+
+
+def take(tree: PyTree, indices: jax.Array) -> PyTree:
+    """Rows `indices` of every leaf. The indices must be in range: they are not checked."""
+    return jax.tree.map(
+        lambda leaf: (
+            jnp.asarray(leaf).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ),
+        tree,
+    )
+
+
+def index(tree: PyTree, where: Any) -> PyTree:
+    """`leaf[where]` of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[where], tree)
+
+
+def prepend(first: PyTree, rest: PyTree) -> PyTree:
+    """One more row in front of every leaf of `rest`."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([jnp.asarray(a)[None], b]), first, rest)
+
+
+def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`where` on every leaf, with `condition` along the leading axes."""
+
+    def choose(a: jax.Array, b: jax.Array) -> jax.Array:
+        trailing = (1,) * (jnp.ndim(a) - jnp.ndim(condition))
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def has_nan(tree: PyTree) -> jax.Array:
+    found = jnp.asarray(False)
+    for leaf in filter(is_float, jax.tree.leaves(tree)):
+        found |= jnp.isnan(leaf).any()
+    return found
+
+
+def describe(tree: PyTree) -> str:
+    """Structure, types and shapes for a message, such as "{'x': float32[2]}"."""
+
+    def label(leaf: Any) -> str:
+        return f"{jnp.result_type(leaf).name}[{','.join(map(str, jnp.shape(leaf)))}]"
+
+    return str(jax.tree.map(label, tree)).replace("'", "")

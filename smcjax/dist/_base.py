@@ -1,0 +1,169 @@
+"""What every distribution offers to users, and the private rules that the filters rely on."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax._records import brief
+from smcjax._trees import PyTree, as_float, describe, is_traced
+
+
+class Distribution:
+    """The base of the distributions in `dist`: an immutable pytree with `sample` and `log_prob`."""
+
+    # The attributes that hold arrays, and those that hold anything else.
+    _arrays: ClassVar[tuple[str, ...]] = ()
+    _statics: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(self: Distribution) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+            arrays = tuple(getattr(self, name) for name in cls._arrays)
+            return arrays, tuple(getattr(self, name) for name in cls._statics)
+
+        def unflatten(statics: Any, arrays: Any) -> Distribution:
+            self = object.__new__(cls)
+            vars(self).update(zip(cls._arrays + cls._statics, (*arrays, *statics), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(f"A {type(self).__name__} cannot be changed. Build a new one.")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        values = {name: getattr(self, name) for name in self._arrays}
+        shown = (f"{name}={brief(value)}" for name, value in values.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def sample(self, key: jax.Array) -> PyTree:
+        """One draw. For many, `jax.vmap` over keys."""
+        raise NotImplementedError
+
+    def log_prob(self, value: PyTree) -> jax.Array:
+        """The log-density (or log-probability) of one draw: a scalar, summed over its elements."""
+        raise NotImplementedError
+
+    @property
+    def _has_density(self) -> bool:
+        return True
+
+    @property
+    def _has_sampler(self) -> bool:
+        return True
+
+    def _support_bounds(self) -> PyTree:
+        """The arrays that set the edges of a continuous support. None if it is fixed."""
+        return None
+
+    def _is_singular(self) -> Any:
+        """Whether, at these parameter values, some direction has no noise and so no density.
+
+        A Python bool where that is known at trace time.
+        """
+        return False
+
+    def _check_value(self, value: PyTree) -> None:
+        """Raises `ShapeMismatch` unless `value` has the structure and shapes of a draw."""
+        check_shapes(jax.eval_shape(self.sample, jax.random.key(0)), value)
+
+    def _observed_log_prob(self, value: PyTree, observed: PyTree) -> jax.Array:
+        """`log_prob` with the elements where `observed` is False integrated out."""
+        raise NotImplementedError
+
+    def _pathwise_sample(self, key: jax.Array) -> tuple[PyTree, Any]:
+        """The draw of `sample`, and the log-probability of the parts that cannot carry a derivative.
+
+        The derivative of E h(x) is that of E[h(x) exp(score - stop_gradient(score))].
+        """
+        value = jax.lax.stop_gradient(self.sample(key))
+        return value, self.log_prob(value)
+
+    def _pathwise_log_prob(self, value: PyTree) -> jax.Array:
+        """`log_prob`, with the derivative of only those parts that `_pathwise_sample` moves."""
+        return jax.lax.stop_gradient(self.log_prob(value))
+
+    def _blend(self, at_rest: Self, share: float, value: PyTree) -> tuple[PyTree, jax.Array]:
+        """Splits this distribution's derivative between a draw, `value`, and its log-density.
+
+        `at_rest` is the same distribution without the derivative that came from the previous
+        state. The draw takes all of that of `at_rest`, and `share` of the remainder.
+        """
+        return value, self.log_prob(value)
+
+
+class Elementwise(Distribution):
+    """Independent elements, whose parameters broadcast to the shape of a draw."""
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(self)))
+
+    def _log_probs(self, value: jax.Array) -> jax.Array:
+        """The log-density of each element.
+
+        Outside the support it is -inf, with a finite derivative in both modes. With invalid
+        parameters it is NaN.
+        """
+        raise NotImplementedError
+
+    def _cdf(self, value: jax.Array) -> jax.Array:
+        """P(X ≤ value) for each element."""
+        raise NotImplementedError
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        """The mean and the variance of each element."""
+        raise NotImplementedError
+
+    def log_prob(self, value: Any) -> jax.Array:
+        """The log-density (or log-probability) of one draw: a scalar, summed over its elements."""
+        return self._log_probs(jnp.asarray(value)).sum()
+
+    def _check_value(self, value: PyTree) -> None:
+        check_shapes(jax.ShapeDtypeStruct(self._shape, jnp.float32), value)
+
+    def _observed_log_prob(self, value: jax.Array, observed: jax.Array) -> jax.Array:
+        return jnp.where(observed, self._log_probs(value), 0).sum()
+
+
+class Reparameterized(Distribution):
+    """A distribution whose `sample` is a differentiable function of its parameters."""
+
+    def _pathwise_sample(self, key: jax.Array) -> tuple[PyTree, Any]:
+        return self.sample(key), 0.0
+
+    def _pathwise_log_prob(self, value: PyTree) -> jax.Array:
+        return self.log_prob(value)
+
+
+class ShapeMismatch(ValueError):
+    """A value does not look like a draw. The model layer rewords it in the user's terms."""
+
+
+def check_shapes(expected: PyTree, value: PyTree) -> None:
+    same = jax.tree.structure(expected) == jax.tree.structure(value) and all(
+        jnp.shape(a) == jnp.shape(b)
+        for a, b in zip(jax.tree.leaves(expected), jax.tree.leaves(value), strict=True)
+    )
+    if not same:
+        raise ShapeMismatch(f"draws like {describe(expected)}, not {describe(value)}")
+
+
+def parameter(
+    owner: str, name: str, value: Any, valid: Callable[[Any], Any] | None = None, rule: str = ""
+) -> jax.Array:
+    """`value` as an array of floats, checked by `valid` if it can be read at trace time."""
+    if valid is not None and not is_traced(value):
+        known = np.asarray(value, dtype=float)
+        if not np.all(valid(known) | np.isnan(known)):
+            raise ValueError(f"{owner}'s {name} must be {rule}, but it is {brief(known)}.")
+    return as_float(value)
+
+
+def nan_unless(valid: jax.Array, value: jax.Array) -> jax.Array:
+    """Makes invalid parameters show, since a traced value cannot raise."""
+    return jnp.where(valid, value, jnp.nan)
