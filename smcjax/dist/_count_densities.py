@@ -1,0 +1,106 @@
+"""Log-probabilities of counts that keep their digits in float32.
+
+The textbook formulas subtract terms of size k log k to get a result of size log k. Here those terms
+are cancelled on paper, which leaves a deviance and the remainders of Stirling's formula. Arguments
+must be valid and counts in the support: the classes in `_counts` see to that.
+
+Reference: Loader (2000), Fast and accurate computation of binomial probabilities.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+# Stirling's series for log x!, in odd powers of 1 / x.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+class Chance(NamedTuple):
+    """The probabilities of success and of failure, each to full precision, and their logarithms.
+
+    Where an outcome is impossible, its logarithm is any finite number.
+    """
+
+    p: jax.Array
+    q: jax.Array
+    log_p: jax.Array
+    log_q: jax.Array
+
+
+def log_or_zero(x: jax.Array) -> jax.Array:
+    """log x, but 0 with a derivative of 0 at x = 0."""
+    return jnp.log(jnp.where(x > 0, x, 1))
+
+
+def deviance(x: jax.Array, excess: jax.Array, log_ratio: jax.Array) -> jax.Array:
+    """x log(x / m) - (x - m), from `excess` = x - m and a finite `log_ratio` = log(x / m)."""
+    # Near m the two terms cancel, so expand in v = (x - m) / (x + m): log(x / m) = 2 artanh v.
+    v = excess / jnp.where(x > 0, 2 * x - excess, 1)
+    near = (x > 0) & (jnp.abs(v) < 0.25)
+    v = jnp.where(near, v, 0)
+    square, series = v * v, jnp.zeros_like(v)
+    for j in range(13 if v.dtype == jnp.float64 else 5, 0, -1):
+        series = (series + 2 / (2 * j + 1)) * square
+    return jnp.where(near, v * (excess + x * series), x * log_ratio - excess)
+
+
+def _stirling(x: jax.Array) -> tuple[jax.Array, int]:
+    """The series for log x! - x log x + x, and the least x at which it is exact to rounding."""
+    terms, start = (7, 10) if x.dtype == jnp.float64 else (3, 4)
+    x = jnp.maximum(x, 1)
+    inverse, series = 1 / x, jnp.zeros_like(x)
+    for coefficient in reversed(_STIRLING[:terms]):
+        series = series * (inverse * inverse) + coefficient
+    return 0.5 * (jnp.log(x) + math.log(2 * math.pi)) + series * inverse, start
+
+
+def _remainder(k: jax.Array) -> jax.Array:
+    """log k! - k log k + k, for whole numbers."""
+    result, start = _stirling(k)
+    for j in range(start):
+        result = jnp.where(k == j, math.lgamma(j + 1) - j * math.log(max(j, 1)) + j, result)
+    return result
+
+
+def _real_remainder(x: jax.Array) -> jax.Array:
+    """`_remainder` for any positive number, with derivatives."""
+    result, start = _stirling(x)
+    small = jnp.where(x < start, x, 1)
+    return jnp.where(x < start, jax.lax.lgamma(small + 1) - small * (jnp.log(small) - 1), result)
+
+
+def poisson(k: jax.Array, rate: jax.Array, excess: jax.Array) -> jax.Array:
+    """log P(k), given `excess` = k - rate."""
+    return -_remainder(k) - deviance(k, excess, _log_count(k) - log_or_zero(rate))
+
+
+def binomial(
+    k: jax.Array, failures: jax.Array, n: jax.Array, chance: Chance, excess: jax.Array
+) -> jax.Array:
+    """log P(k), given `failures` = n - k and `excess` = k - n p."""
+    log_n = _log_count(n)
+    return (
+        (_remainder(n) - _remainder(k) - _remainder(failures))
+        - deviance(k, excess, _log_count(k) - log_n - chance.log_p)
+        - deviance(failures, -excess, _log_count(failures) - log_n - chance.log_q)
+    )
+
+
+def negative_binomial(k: jax.Array, mean: jax.Array, size: jax.Array) -> jax.Array:
+    """log P(k): size / (size + k) times a binomial's, with k successes and `size` failures."""
+    excess = (k - mean) * (size / (size + mean))
+    log_total = jnp.log(size + k)
+    shift = jnp.log(size + mean) - log_total
+    return (
+        (jnp.log(size) - log_total)
+        + (_real_remainder(size + k) - _real_remainder(size) - _remainder(k))
+        - deviance(k, excess, _log_count(k) - log_or_zero(mean) + shift)
+        - deviance(size, -excess, shift)
+    )
+
+
+def _log_count(k: jax.Array) -> jax.Array:
+    # The same expression as in `_stirling`, so that the compiler computes it once.
+    return jnp.log(jnp.maximum(k, 1))

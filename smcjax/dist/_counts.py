@@ -1,0 +1,225 @@
+"""Distributions of counts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+
+from smcjax._trees import is_float
+from smcjax.dist import _count_densities as densities
+from smcjax.dist import _count_samplers as samplers
+from smcjax.dist._base import Elementwise, nan_unless, parameter
+
+_MEAN_RULE = "between 0 and 2e9, so that draws fit in int32"
+
+
+class Binomial(Elementwise):
+    """The number of successes in `n` independent trials.
+
+    The parameters broadcast to the shape of a draw, which is int32. Invalid parameters raise an
+    error, or if they are traced give the draw -1 and a `log_prob` of NaN.
+
+    Args:
+        n: The number of trials, a whole number from 0 to 2³¹ - 1, as an integer or a float.
+            It carries no derivative.
+        probs: The probability of success, from 0 to 1 inclusive.
+        logits: Its log-odds. Give either `probs` or `logits`.
+    """
+
+    _arrays = ("n", "probs", "logits")
+
+    def __init__(self, n: Any, probs: Any = None, logits: Any = None) -> None:
+        if (probs is None) == (logits is None):
+            raise TypeError("Binomial needs exactly one of `probs` and `logits`.")
+        rounded = parameter("Binomial", "n", n, _is_count, "a whole number from 0 to 2**31 - 1")
+        # Integers stay integers: float32 would round those above 2²⁴.
+        self.n = rounded if is_float(jnp.asarray(n)) else jnp.asarray(n)
+        if logits is None:
+            probs = parameter("Binomial", "probs", probs, _is_probability, "between 0 and 1")
+        else:
+            logits = parameter("Binomial", "logits", logits)
+        self.probs, self.logits = probs, logits
+
+    @jax.jit
+    def sample(self, key: jax.Array) -> jax.Array:
+        """One draw. For many, `jax.vmap` over keys."""
+        valid, n, chance = jax.lax.stop_gradient(self)._checked()
+        n, rarer = jnp.broadcast_arrays(n, jnp.minimum(chance.p, chance.q))
+        draws = samplers.binomial(key, n, rarer)
+        return jnp.where(valid, jnp.where(chance.p <= chance.q, draws, n - draws), -1)
+
+    def _checked(self) -> tuple[jax.Array, jax.Array, densities.Chance]:
+        """Where the parameters are valid, then `n` as int32 and the chance, harmless elsewhere."""
+        n_valid, n = _as_count(self.n)
+        if self.logits is None:
+            valid = _is_probability(self.probs)
+            p = jnp.where(valid, _widen(self.probs), 0)
+            logs = densities.log_or_zero(p), densities.log_or_zero(1 - p)
+            return n_valid & valid, n, densities.Chance(p, 1 - p, *logs)
+        valid = ~jnp.isnan(self.logits)
+        x = jnp.where(valid, _widen(self.logits), 0)
+        finite = jnp.where(jnp.isinf(x), 0, x)
+        logs = jax.nn.log_sigmoid(finite), jax.nn.log_sigmoid(-finite)
+        return n_valid & valid, n, densities.Chance(jax.nn.sigmoid(x), jax.nn.sigmoid(-x), *logs)
+
+    @jax.jit
+    def _log_probs(self, value: jax.Array) -> jax.Array:
+        valid, n, chance = self._checked()
+        possible, k = _as_count(value)
+        if self.logits is None:
+            never, always = self.probs == 0, self.probs == 1
+        else:
+            never, always = self.logits == -jnp.inf, self.logits == jnp.inf
+        possible &= (k <= n) & ~(never & (k > 0)) & ~(always & (k < n))
+        k, failures, n = (x.astype(chance.p.dtype) for x in (k, jnp.maximum(n - k, 0), n))
+        # Taken on the side of the rarer outcome, where the terms are smaller.
+        excess = jnp.where(chance.p <= chance.q, k - n * chance.p, n * chance.q - failures)
+        result = densities.binomial(k, failures, n, chance, jnp.where(possible, excess, 0))
+        return nan_unless(valid, jnp.where(possible, result, -jnp.inf))
+
+    def _cdf(self, value: jax.Array) -> jax.Array:
+        valid, n, chance = self._checked()
+        k = jnp.floor(value).astype(chance.p.dtype)
+        result = special.betainc(n - k, k + 1, chance.q)
+        return nan_unless(valid, jnp.where(k < 0, 0, jnp.where(k >= n, 1, result)))
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        valid, n, chance = self._checked()
+        mean = nan_unless(valid, n * chance.p)
+        return mean, mean * chance.q
+
+
+class Poisson(Elementwise):
+    """Counts whose mean and variance are both `rate`.
+
+    A draw is int32, with the shape of `rate`. An invalid rate raises an error, or if it is traced
+    gives the draw -1 and a `log_prob` of NaN.
+
+    Args:
+        rate: The mean, from 0 to 2e9 inclusive.
+    """
+
+    _arrays = ("rate",)
+
+    def __init__(self, rate: Any) -> None:
+        self.rate = parameter("Poisson", "rate", rate, _is_mean, _MEAN_RULE)
+
+    @jax.jit
+    def sample(self, key: jax.Array) -> jax.Array:
+        """One draw. For many, `jax.vmap` over keys."""
+        valid, rate = jax.lax.stop_gradient(self)._checked()
+        return jnp.where(valid, samplers.poisson(key, rate), -1)
+
+    def _checked(self) -> tuple[jax.Array, jax.Array]:
+        """Where the rate is valid, and the rate, harmless elsewhere."""
+        rate = _widen(self.rate)
+        valid = _is_mean(rate)
+        return valid, jnp.where(valid, rate, 0)
+
+    @jax.jit
+    def _log_probs(self, value: jax.Array) -> jax.Array:
+        valid, rate = self._checked()
+        possible, k = _as_count(value)
+        possible &= (rate > 0) | (k == 0)
+        k = k.astype(rate.dtype)
+        result = densities.poisson(k, rate, k - rate)
+        return nan_unless(valid, jnp.where(possible, result, -jnp.inf))
+
+    def _cdf(self, value: jax.Array) -> jax.Array:
+        valid, rate = self._checked()
+        k = jnp.floor(value).astype(rate.dtype)
+        return nan_unless(valid, jnp.where(k < 0, 0, special.gammaincc(k + 1, rate)))
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        mean = nan_unless(*self._checked())
+        return mean, mean
+
+
+class NegativeBinomial(Elementwise):
+    """Overdispersed counts, with variance `mean + mean**2 / dispersion`.
+
+    The parameters broadcast to the shape of a draw, which is int32. Invalid parameters raise an
+    error, or if they are traced give the draw -1 and a `log_prob` of NaN. A draw from so far in the
+    tail that it would pass 2e9 is -1 too.
+
+    Args:
+        mean: From 0 to 2e9 inclusive.
+        dispersion: Positive and finite. The larger it is, the closer the counts are to Poisson.
+    """
+
+    _arrays = ("mean", "dispersion")
+
+    def __init__(self, mean: Any, dispersion: Any) -> None:
+        owner = "NegativeBinomial"
+        self.mean = parameter(owner, "mean", mean, _is_mean, _MEAN_RULE)
+        self.dispersion = parameter(
+            owner, "dispersion", dispersion, _is_dispersion, "positive and finite"
+        )
+
+    @jax.jit
+    def sample(self, key: jax.Array) -> jax.Array:
+        """One draw. For many, `jax.vmap` over keys."""
+        valid, mean, size = jax.lax.stop_gradient(self)._checked()
+        draws = samplers.negative_binomial(key, *jnp.broadcast_arrays(mean, size))
+        return jnp.where(valid, draws, -1)
+
+    def _checked(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Where the parameters are valid, then the mean and dispersion, harmless elsewhere."""
+        dtype = _widen(self.mean + self.dispersion).dtype
+        mean, size = self.mean.astype(dtype), self.dispersion.astype(dtype)
+        mean_valid, size_valid = _is_mean(mean), _is_dispersion(size)
+        mean, size = jnp.where(mean_valid, mean, 0), jnp.where(size_valid, size, 1)
+        return mean_valid & size_valid, mean, size
+
+    @jax.jit
+    def _log_probs(self, value: jax.Array) -> jax.Array:
+        valid, mean, size = self._checked()
+        possible, k = _as_count(value)
+        possible &= (mean > 0) | (k == 0)
+        result = densities.negative_binomial(k.astype(mean.dtype), mean, size)
+        return nan_unless(valid, jnp.where(possible, result, -jnp.inf))
+
+    def _cdf(self, value: jax.Array) -> jax.Array:
+        valid, mean, size = self._checked()
+        k = jnp.floor(value).astype(mean.dtype)
+        result = special.betainc(size, k + 1, size / (size + mean))
+        return nan_unless(valid, jnp.where(k < 0, 0, result))
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        valid, mean, size = self._checked()
+        mean = nan_unless(valid, mean)
+        return mean, mean + mean * mean / size
+
+
+def _is_count(x: Any) -> Any:
+    return (x >= 0) & (x < 2.0**31) & (x == x.round())
+
+
+def _is_probability(x: Any) -> Any:
+    return (x >= 0) & (x <= 1)
+
+
+def _is_mean(x: Any) -> Any:
+    return (x >= 0) & (x <= samplers.MAX_MEAN)
+
+
+def _is_dispersion(x: Any) -> Any:
+    return (x > 0) & (x < np.inf)
+
+
+def _as_count(value: Any) -> tuple[jax.Array, jax.Array]:
+    """Where `value` is a count that int32 holds, and that count, with 0 elsewhere."""
+    value = jnp.asarray(value)
+    if is_float(value):
+        valid = _is_count(_widen(value))
+    else:
+        count = value.astype(jnp.int32)
+        valid = (count >= 0) & (count == value)
+    return valid, jnp.where(valid, value, 0).astype(jnp.int32)
+
+
+def _widen(x: jax.Array) -> jax.Array:
+    """At least float32: half precision cannot count."""
+    return x.astype(np.float64 if x.dtype == np.float64 else np.float32)
