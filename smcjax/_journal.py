@@ -1,0 +1,52 @@
+"""How a long estimator keeps its progress, without knowing about files.
+
+    journal = open_journal(checkpoint, "fit", {"key": key, "ys": ys, "method": method})
+    saved = journal.restore(state)
+    state = state if saved is None else saved
+    while not done(state):
+        state = advance(state)
+        journal.save(state)
+    journal.save(state, force=True)
+
+`state` must hold all that decides the rest of the run. Then a resumed run ends exactly as an
+uninterrupted one does, whichever saves were written.
+"""
+
+from typing import Any
+
+from smcjax._trees import PyTree
+
+
+class Journal:
+    """The progress of one run. This one, for `checkpoint=None`, keeps nothing."""
+
+    def restore(self, like: PyTree) -> PyTree | None:
+        """The last tree saved, or None.
+
+        The containers are those of `like`. Each leaf comes back with the shape, type and bits it
+        was saved with, so a leaf may grow from one save to the next.
+        """
+        return None
+
+    def save(self, tree: PyTree, force: bool = False) -> None:
+        """Keep `tree` if a save is due, or if `force`. One that is not due costs nothing."""
+
+
+def open_journal(checkpoint: Any, task: str, identity: dict[str, Any]) -> Journal:
+    """The journal of a run of `task`.
+
+    Args:
+        checkpoint: None, a folder, or a `batch.Checkpoint`.
+        task: The estimator's public name.
+        identity: All that decides the run's result, under the names the user knows it by. A
+            function is known by its name and the numbers it closes over, not by its code.
+
+    Raises:
+        ValueError: The folder holds a damaged checkpoint, or that of another run.
+        OSError: The folder cannot be read or written.
+    """
+    if checkpoint is None:
+        return Journal()
+    from smcjax.batch._checkpoint import FileJournal
+
+    return FileJournal(checkpoint, task, identity)

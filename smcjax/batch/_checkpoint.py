@@ -1,0 +1,121 @@
+"""Checkpoints: the progress of a long estimator, kept in a folder."""
+
+import dataclasses
+import numbers
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax._journal import Journal
+from smcjax._trees import PyTree, default_float
+from smcjax.batch._archive import Arrays, Manifest, read_archive
+from smcjax.batch._atomic import PathLike, check_writable, write_error
+from smcjax.batch._fingerprint import fingerprint
+from smcjax.batch._leaves import spans_processes
+from smcjax.batch._storage import is_writer, rebuild, write_tree
+
+_FILE_NAME = "checkpoint.zip"
+_WORK_PER_WRITE = 20
+_START_AFRESH = "It was left untouched. To start afresh, choose another folder or delete the file."
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """Where and how often a long estimator saves its progress. Pass it as `checkpoint=`.
+
+    The same call made again resumes from the last save, and ends exactly as an uninterrupted one.
+    A folder alone, as `checkpoint=folder`, stands for `Checkpoint(folder)`.
+
+    Attributes:
+        folder: Holds the checkpoint of one run. It is created if need be.
+        every_seconds: The least time between two saves; 0 saves at every chance. By default, saves
+            are as frequent as keeps them to a twentieth of the running time.
+    """
+
+    folder: PathLike
+    every_seconds: float | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.folder, str | os.PathLike) or not os.fspath(self.folder):
+            raise TypeError(
+                f"A checkpoint needs the path of a folder, such as 'runs/fit', not {self.folder!r}."
+            )
+        seconds = self.every_seconds
+        if seconds is not None and not (isinstance(seconds, numbers.Real) and seconds >= 0):
+            raise ValueError(f"every_seconds must be a number, 0 or more, not {seconds!r}.")
+
+
+class FileJournal(Journal):
+    """A journal in a folder. Opening it refuses another run's checkpoint, before any write."""
+
+    def __init__(self, checkpoint: Any, task: str, identity: dict[str, Any]) -> None:
+        if not isinstance(checkpoint, Checkpoint):
+            checkpoint = Checkpoint(checkpoint)
+        self._path = Path(checkpoint.folder).absolute() / _FILE_NAME
+        self._interval = checkpoint.every_seconds
+        self._next_save = -np.inf
+        self._task = task
+        identity = {"precision": default_float()} | identity
+        self._identity = {name: fingerprint(value) for name, value in identity.items()}
+        if self._read() is None and is_writer():
+            try:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise write_error(self._path, error) from error
+            check_writable(self._path)
+
+    def restore(self, like: PyTree) -> PyTree | None:
+        saved = self._read()
+        try:
+            return None if saved is None else rebuild(self._path, *saved, like)
+        except ValueError as error:
+            raise ValueError(f"The checkpoint {error} {_START_AFRESH}") from error
+
+    def save(self, tree: PyTree, force: bool = False) -> None:
+        if not (force or self._is_due(tree)):
+            return
+        jax.block_until_ready(tree)  # Time spent computing is not the cost of a save.
+        started = time.monotonic()
+        write_tree(self._path, tree, checkpoint={"task": self._task, "identity": self._identity})
+        now = time.monotonic()
+        pause = _WORK_PER_WRITE * (now - started) if self._interval is None else self._interval
+        self._next_save = now + pause
+
+    def _is_due(self, tree: PyTree) -> bool:
+        due = time.monotonic() >= self._next_save
+        if jax.process_count() > 1 and any(map(spans_processes, jax.tree.leaves(tree))):
+            from jax.experimental import multihost_utils
+
+            # Every process takes part in such a save, so one clock must decide.
+            return bool(multihost_utils.broadcast_one_to_all(np.int32(due)))
+        return due
+
+    def _read(self) -> tuple[Manifest, Arrays] | None:
+        try:
+            manifest, arrays = read_archive(self._path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except ValueError as error:
+            raise ValueError(f"The checkpoint {error} {_START_AFRESH}") from error
+        if objection := self._objection(manifest.get("checkpoint")):
+            raise ValueError(f"The checkpoint {self._path} {objection}. {_START_AFRESH}")
+        return manifest, arrays
+
+    def _objection(self, run: Any) -> str | None:
+        """Why the checkpoint that `run` describes is not this run's, if it is not."""
+        if not isinstance(run, dict) or not isinstance(saved := run.get("identity"), dict):
+            return "is a saved value, not the progress of a run"
+        if run.get("task") != self._task:
+            return f"was written by `{run.get('task')}`, not by `{self._task}`"
+        # An entry that one side lacks counts as None, so that a later release can add one.
+        absent = fingerprint(None)
+        differing = [
+            f"`{name}`"
+            for name in self._identity | saved
+            if self._identity.get(name, absent) != saved.get(name, absent)
+        ]
+        return f"is from a run with different {', '.join(differing)}" if differing else None

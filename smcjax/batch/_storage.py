@@ -1,0 +1,68 @@
+"""Saving and loading of states, results and other pytrees."""
+
+from typing import Any
+
+import jax
+
+from smcjax._trees import PyTree
+from smcjax.batch._archive import Arrays, Manifest, damaged, read_archive, write_archive
+from smcjax.batch._atomic import PathLike
+from smcjax.batch._encoding import StructureError, decode, encode
+
+
+def save(path: PathLike, value: PyTree) -> None:
+    """Write a filter state, a result or any other pytree to a file, without pickle.
+
+    The file is replaced in one step: if the job is killed or the disk fills up, an earlier file of
+    that name stays whole. Under `jax.distributed`, call this in every process. Process 0 writes,
+    and the others do not wait for it.
+
+    Args:
+        path: The file, in a folder that exists. It is a zip archive, whatever its suffix.
+        value: A pytree of arrays, keys, numbers and strings. Functions in it are not stored.
+
+    Raises:
+        TypeError: A leaf is of another kind, or belongs to a JAX transformation.
+        OSError: The file cannot be written.
+    """
+    write_tree(path, value)
+
+
+def load(path: PathLike, *, like: PyTree = None) -> Any:
+    """Read what `save` wrote, bit for bit. Nothing named in the file is imported or run.
+
+    A 64-bit JAX array comes back as a NumPy array when 64-bit precision is off, so as not to
+    round it.
+
+    Args:
+        path: The file.
+        like: A value with the structure of the saved one; its numbers and shapes do not matter.
+            It is needed only if that holds functions or classes from outside smcjax, such as a
+            named tuple, an Optax state or an Equinox module.
+
+    Raises:
+        ValueError: The file is damaged, has a newer format, or does not fit `like`.
+        OSError: The file cannot be read.
+    """
+    return rebuild(path, *read_archive(path), like)
+
+
+def write_tree(path: PathLike, tree: PyTree, **entries: Any) -> None:
+    """`save`, with further entries in the manifest."""
+    arrays: Arrays = {}
+    node = encode(tree, arrays)  # In every process: gathering a sharded array takes them all.
+    if is_writer():
+        write_archive(path, entries | {"tree": node}, arrays)
+
+
+def is_writer() -> bool:
+    return jax.process_index() == 0
+
+
+def rebuild(path: PathLike, manifest: Manifest, arrays: Arrays, like: PyTree) -> PyTree:
+    try:
+        return decode(manifest["tree"], arrays, like)
+    except StructureError as error:
+        raise ValueError(f"{path} {error}") from None
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
+        raise damaged(path, error) from error
