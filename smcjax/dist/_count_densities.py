@@ -1,4 +1,4 @@
-"""Log-probabilities of counts that keep their digits in float32.
+"""Log-probabilities and distribution functions of counts that keep their digits in float32.
 
 The textbook formulas subtract terms of size k log k to get a result of size log k. Here those terms
 are cancelled on paper, which leaves a deviance and the remainders of Stirling's formula. Arguments
@@ -8,10 +8,12 @@ Reference: Loader (2000), Fast and accurate computation of binomial probabilitie
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # Stirling's series for log x!, in odd powers of 1 / x.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -104,3 +106,59 @@ def negative_binomial(k: jax.Array, mean: jax.Array, size: jax.Array) -> jax.Arr
 def _log_count(k: jax.Array) -> jax.Array:
     # The same expression as in `_stirling`, so that the compiler computes it once.
     return jnp.log(jnp.maximum(k, 1))
+
+
+def poisson_cdf(k: jax.Array, rate: jax.Array, mass: jax.Array) -> jax.Array:
+    """P(X ≤ k), given `mass` = P(k). It is the upper tail of a gamma density, in the log rate."""
+    return _upper_tail(mass * rate, k + 1 - rate, rate, lambda s: rate * _exp_remainder(s))
+
+
+def beta_cdf(
+    k: jax.Array, b: jax.Array, p: jax.Array, q: jax.Array, density: jax.Array
+) -> jax.Array:
+    """The mass of Beta(k + 1, b) above p = 1 - q, given the `density` of its log-odds there.
+
+    This is P(X ≤ k) for a binomial with b = n - k, and for a negative binomial with b its size.
+    """
+    total = k + 1 + b
+
+    def bend(s: jax.Array) -> jax.Array:
+        return total * jnp.log1p(q * _exp_remainder(-p * s) + p * _exp_remainder(q * s))
+
+    return _upper_tail(density, (k + 1) * q - b * p, total * p * q, bend)
+
+
+def _upper_tail(
+    density: jax.Array,
+    slope: jax.Array,
+    curvature: jax.Array,
+    bend: Callable[[jax.Array], jax.Array],
+) -> jax.Array:
+    """The mass at s > 0 of the log-concave probability density `density` exp(slope s - bend(s)).
+
+    JAX's incomplete beta and gamma functions have no correct digit in float32 for counts in the
+    millions. This integrates the downhill side by a double-exponential rule, at any size.
+    """
+    rising = slope > 0
+    width = jax.lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(curvature)))
+    spacing = 1 / 16 if slope.dtype == jnp.float64 else 1 / 8
+    t = np.arange(-3.5, 9, spacing)
+    nodes = np.exp(t - np.exp(-t))
+    rule = jnp.asarray(np.stack([nodes, spacing * nodes * (1 + np.exp(-t))], 1), slope.dtype)
+
+    def add(total: jax.Array, point: jax.Array) -> tuple[jax.Array, None]:
+        s = jnp.where(rising, -width, width) * point[0]
+        return total + point[1] * jnp.exp(slope * s - bend(s)), None
+
+    mass = density * width * jax.lax.scan(add, jnp.zeros_like(slope), rule)[0]
+    return jnp.clip(jnp.where(rising, 1 - mass, mass), 0, 1)
+
+
+def _exp_remainder(x: jax.Array) -> jax.Array:
+    """exp(x) - 1 - x, capped short of overflow."""
+    x = jnp.minimum(x, 60)
+    near = jnp.abs(x) < 0.25
+    small, series = jnp.where(near, x, 0), jnp.zeros_like(x)
+    for j in range(12 if x.dtype == jnp.float64 else 7, 1, -1):
+        series = (series + 1 / math.factorial(j)) * small
+    return jnp.where(near, series * small, jnp.expm1(x) - x)

@@ -1,18 +1,20 @@
 """Exact samplers of counts, made for one key per particle under `vmap`.
 
 There a loop runs until its slowest lane is done. So small means are inverted with no loop at all,
-and large ones go through a rejection loop that carries only the draws, and makes no trip when no
-lane needs it. Arguments must be valid, of one shape, and free of derivatives.
+and large ones go through a rejection loop that carries nothing but the draws. Arguments must be
+valid, of one shape, and free of derivatives.
 
 References: Hörmann (1993), The generation of binomial random variates; Marsaglia and Tsang (2000),
 A simple method for generating gamma variables.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 
 from smcjax import _random
 from smcjax.dist import _count_densities as densities
@@ -21,23 +23,60 @@ from smcjax.dist import _count_densities as densities
 MAX_MEAN = 2e9
 
 # Means below this are inverted. Beyond the last term lies less mass than the least uniform draw.
-INVERSION_LIMIT = 10.0
-INVERSION_TERMS = {"float32": 36, "float64": 46}
+INVERSION_LIMIT = 32.0
+INVERSION_TERMS = {"float32": 73, "float64": 88}
 
 _PENDING = -1
 
+# Gives two uniforms for each lane, fresh for each integer.
+Uniforms = Callable[[jax.Array | int], tuple[jax.Array, jax.Array]]
 
-def poisson(key: jax.Array, rate: jax.Array) -> jax.Array:
+
+def _over_lanes(sampler: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Turns `sampler(uniforms, *flat_arrays)` into a function of a key and arrays of any one shape.
+
+    Axes of `vmap` join the flat axis. So `cond` stays a branch, a loop has a single counter, and a
+    short last axis does not defeat vector instructions. No lane's draw may depend on another lane.
+    """
+
+    @functools.wraps(sampler)
+    def keyed(key: jax.Array, *parameters: jax.Array) -> jax.Array:
+        shape, count, dtype = parameters[0].shape, parameters[0].size, parameters[-1].dtype
+
+        @custom_vmap
+        def flat(*arrays: jax.Array) -> jax.Array:
+            first, second, positions, *lanes = (array.ravel() for array in arrays)
+
+            def uniforms(trip: jax.Array | int) -> tuple[jax.Array, jax.Array]:
+                keys = jax.random.wrap_key_data(jnp.stack([first, second], -1), impl="threefry2x32")
+                streams = trip * count + positions
+                return jax.vmap(lambda k, s: _random.uniform_pair(k, (), dtype, s))(keys, streams)
+
+            return sampler(uniforms, *lanes).reshape(arrays[0].shape)
+
+        @flat.def_vmap
+        def batched(size: int, mapped: list[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:
+            pairs = zip(arrays, mapped, strict=True)
+            return flat(*(a if done else jax.lax.broadcast(a, (size,)) for a, done in pairs)), True
+
+        positions = jnp.arange(count, dtype=jnp.uint32).reshape(shape)
+        return flat(*jnp.broadcast_arrays(*_random.words(key), positions), *parameters)
+
+    return keyed
+
+
+@_over_lanes
+def poisson(uniforms: Uniforms, rate: jax.Array) -> jax.Array:
     """Poisson draws."""
 
     def log_prob(k: jax.Array, excess: jax.Array) -> jax.Array:
         return densities.poisson(k.astype(rate.dtype), rate, excess)
 
-    small = _invert(key, rate, lambda k: rate)
-    return _transformed_rejection(key, small, rate, jnp.zeros((), rate.dtype), log_prob)
+    return _draw(uniforms, rate, jnp.zeros((), rate.dtype), lambda k: rate, log_prob)
 
 
-def binomial(key: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+@_over_lanes
+def binomial(uniforms: Uniforms, n: jax.Array, p: jax.Array) -> jax.Array:
     """Binomial draws, for int32 `n` and `p` of at most a half."""
     trials = n.astype(p.dtype)
     odds = p / (1 - p)
@@ -47,8 +86,7 @@ def binomial(key: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
         counts = k.astype(p.dtype), (n - k).astype(p.dtype)
         return jnp.where(k <= n, densities.binomial(*counts, trials, chance, excess), -jnp.inf)
 
-    small = _invert(key, trials * p, lambda k: (trials - k) * odds)
-    return _transformed_rejection(key, small, trials * p, p, log_prob)
+    return _draw(uniforms, trials * p, p, lambda k: (trials - k) * odds, log_prob)
 
 
 def negative_binomial(key: jax.Array, mean: jax.Array, size: jax.Array) -> jax.Array:
@@ -58,44 +96,20 @@ def negative_binomial(key: jax.Array, mean: jax.Array, size: jax.Array) -> jax.A
     return jnp.where(fits, poisson(key, jnp.where(fits, rate, 0)), -1)
 
 
-def _invert(key: jax.Array, mean: jax.Array, growth: Callable[[int], jax.Array]) -> jax.Array:
-    """Draws where the mean is small, else `_PENDING`. P(k + 1) / P(k) = growth(k) / (k + 1)."""
-    weights = [jnp.ones_like(mean)]
-    for k in range(INVERSION_TERMS[mean.dtype.name]):
-        weights.append(weights[-1] * (growth(k) * (1 / (k + 1))))
-    # Summed from the far end and met by small uniforms, rare large counts keep their precision.
-    *tails, total = itertools.accumulate(reversed(weights))
-    level = _random.uniform_pair(key, mean.shape, mean.dtype)[0] * total
-    draws = jnp.zeros(mean.shape, jnp.int32)
-    for k, tail in enumerate(reversed(tails), start=1):
-        draws = jnp.where(level < tail, k, draws)
-    return jnp.where(mean < INVERSION_LIMIT, draws, _PENDING)
-
-
-def hat(u: jax.Array, mean: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Maps a uniform to x - mean, and gives a height there that is at least P(floor(x)).
-
-    The map is Hörmann's for the binomial, and p = 0 is the Poisson limit. His height is relative to
-    the probability of the mode; this one is absolute, which saves computing that.
-    """
-    b = 1.15 + 2.53 * jnp.sqrt(mean * (1 - p))
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    steepness = 1 / jnp.minimum(u, 1 - u)
-    offset = (2 * a * steepness + b) * (u - 0.5) + 0.5
-    return offset, (1.13 * b + 2.4) / (b * (a * steepness * steepness + b))
-
-
-def _transformed_rejection(
-    key: jax.Array,
-    draws: jax.Array,
+def _draw(
+    uniforms: Uniforms,
     mean: jax.Array,
     p: jax.Array,
+    growth: Callable[[int], jax.Array],
     log_prob: Callable[[jax.Array, jax.Array], jax.Array],
 ) -> jax.Array:
-    """Fills in the pending draws. `log_prob` takes a count and its excess over the mean."""
+    """Draws from a binomial, or with p = 0 a Poisson, running only the methods that are needed.
+
+    P(k + 1) / P(k) is growth(k) / (k + 1). `log_prob` takes a count and its excess over the mean.
+    """
 
     def attempt(trip: jax.Array) -> jax.Array:
-        u, v = _random.uniform_pair(key, mean.shape, mean.dtype, trip)
+        u, v = uniforms(trip)
         offset, height = hat(u, mean, p)
         # The whole part of the mean is added as an integer: float32 has no odd numbers above 2²⁴.
         whole = jnp.floor(mean)
@@ -104,24 +118,60 @@ def _transformed_rejection(
         accept = (k >= 0) & (jnp.log(v * height) <= log_prob(k, step - (mean - whole)))
         return jnp.where(accept, k, _PENDING)
 
-    return _until_accepted(attempt, draws)
+    def invert() -> jax.Array:
+        draws = _invert(uniforms(0)[0], growth)
+        return jnp.where(mean < INVERSION_LIMIT, draws, _PENDING)
+
+    any_small = mean.min(initial=jnp.inf) < INVERSION_LIMIT
+    draws = jax.lax.cond(any_small, invert, lambda: jnp.full_like(mean, _PENDING, jnp.int32))
+    # Without the branch, the loop's constants would be computed even when it makes no trip.
+    return jax.lax.cond(_any_pending(draws), lambda: _until_accepted(attempt, draws), lambda: draws)
 
 
-def _unit_gamma(key: jax.Array, size: jax.Array) -> jax.Array:
+def _invert(u: jax.Array, growth: Callable[[int], jax.Array]) -> jax.Array:
+    """The largest k with P(X ≥ k) > u."""
+    weights = [jnp.ones_like(u)]
+    for k in range(INVERSION_TERMS[u.dtype.name]):
+        weights.append(weights[-1] * (growth(k) * (1 / (k + 1))))
+    # Summed from the far end and met by small uniforms, rare large counts keep their precision.
+    *tails, total = itertools.accumulate(reversed(weights))
+    level, draws = u * total, jnp.zeros_like(u, jnp.int32)
+    for k, tail in enumerate(reversed(tails), start=1):
+        draws = jnp.where(level < tail, k, draws)
+    return draws
+
+
+def hat(u: jax.Array, mean: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Maps a uniform to x - mean, and gives a height there that is at least P(floor(x)).
+
+    The map is Hörmann's for the binomial, and p = 0 is the Poisson limit. His height is relative to
+    the probability of the mode. This one is absolute, which saves computing that; its constants
+    were fitted for means from `INVERSION_LIMIT` up.
+    """
+    b = 1.15 + 2.53 * jnp.sqrt(mean * (1 - p))
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    edge = jnp.minimum(u, 1 - u)
+    offset = (2 * a + b * edge) * (u - 0.5) / edge + 0.5
+    return offset, (1.13 + 1.6 / b) * (edge * edge) / (a + b * edge * edge)
+
+
+@_over_lanes
+def _unit_gamma(uniforms: Uniforms, size: jax.Array) -> jax.Array:
     """Gamma draws with shape `size` and mean 1."""
     d = jnp.where(size < 1, size + 1, size) - 1 / 3
 
     def attempt(trip: jax.Array) -> jax.Array:
-        z = _random.normal(_random.fold_in(key, trip), size.shape, size.dtype)
-        u = _random.uniform_pair(key, size.shape, size.dtype, trip)[0]
+        u, v = uniforms(trip)
+        # Symmetry keeps the fine resolution of small uniforms for the long, upper tail.
+        z = -jax.scipy.special.ndtri(u)
         w = z / (3 * jnp.sqrt(d))
         cube = (1 + w) ** 3
         penalty = densities.deviance(d, -d * w * (3 + w * (3 + w)), -jnp.log(cube))
-        return jnp.where((cube > 0) & (jnp.log(u) < z * z / 2 - penalty), cube, _PENDING)
+        return jnp.where((cube > 0) & (jnp.log(v) < z * z / 2 - penalty), cube, _PENDING)
 
     cube = _until_accepted(attempt, jnp.full_like(size, _PENDING))
     # A shape below 1 was raised by 1, which a power of a uniform undoes.
-    u = _random.uniform_pair(key, size.shape, size.dtype)[0]
+    u = uniforms(0)[0]
     return cube * (d / size) * jnp.where(size < 1, jnp.exp(jnp.log(u) / size), 1)
 
 
@@ -133,4 +183,9 @@ def _until_accepted(attempt: Callable[[jax.Array], jax.Array], draws: jax.Array)
         return trip + 1, jnp.where(draws == _PENDING, attempt(trip), draws)
 
     start = jnp.uint32(1), draws
-    return jax.lax.while_loop(lambda state: (state[1] == _PENDING).any(), retry, start)[1]
+    return jax.lax.while_loop(lambda state: _any_pending(state[1]), retry, start)[1]
+
+
+def _any_pending(draws: jax.Array) -> jax.Array:
+    # On a CPU this is faster than a reduction over booleans.
+    return draws.min(initial=0) == _PENDING

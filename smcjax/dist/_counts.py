@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
 
 from smcjax._trees import is_float
 from smcjax.dist import _count_densities as densities
@@ -60,8 +59,11 @@ class Binomial(Elementwise):
             return n_valid & valid, n, densities.Chance(p, 1 - p, *logs)
         valid = ~jnp.isnan(self.logits)
         x = jnp.where(valid, _widen(self.logits), 0)
+        # Split by `where`, not `abs` and `maximum`, so that derivatives at 0 are right.
         finite = jnp.where(jnp.isinf(x), 0, x)
-        logs = jax.nn.log_sigmoid(finite), jax.nn.log_sigmoid(-finite)
+        above, below = jnp.where(x > 0, finite, 0), jnp.where(x > 0, 0, finite)
+        shared = jnp.log1p(jnp.exp(below - above))
+        logs = below - shared, -above - shared
         return n_valid & valid, n, densities.Chance(jax.nn.sigmoid(x), jax.nn.sigmoid(-x), *logs)
 
     @jax.jit
@@ -79,11 +81,14 @@ class Binomial(Elementwise):
         result = densities.binomial(k, failures, n, chance, jnp.where(possible, excess, 0))
         return nan_unless(valid, jnp.where(possible, result, -jnp.inf))
 
+    @jax.jit
     def _cdf(self, value: jax.Array) -> jax.Array:
-        valid, n, chance = self._checked()
-        k = jnp.floor(value).astype(chance.p.dtype)
-        result = special.betainc(n - k, k + 1, chance.q)
-        return nan_unless(valid, jnp.where(k < 0, 0, jnp.where(k >= n, 1, result)))
+        valid, n, (p, q, *_) = self._checked()
+        k = _floor(value)
+        successes, failures = k.astype(p.dtype), jnp.maximum(n - k, 1).astype(p.dtype)
+        density = jnp.exp(self._log_probs(k)) * failures * p
+        result = jnp.where(k >= n, 1, densities.beta_cdf(successes, failures, p, q, density))
+        return nan_unless(valid, _with_ends(value, result))
 
     def _moments(self) -> tuple[jax.Array, jax.Array]:
         valid, n, chance = self._checked()
@@ -127,10 +132,12 @@ class Poisson(Elementwise):
         result = densities.poisson(k, rate, k - rate)
         return nan_unless(valid, jnp.where(possible, result, -jnp.inf))
 
+    @jax.jit
     def _cdf(self, value: jax.Array) -> jax.Array:
         valid, rate = self._checked()
-        k = jnp.floor(value).astype(rate.dtype)
-        return nan_unless(valid, jnp.where(k < 0, 0, special.gammaincc(k + 1, rate)))
+        k = _floor(value)
+        result = densities.poisson_cdf(k.astype(rate.dtype), rate, jnp.exp(self._log_probs(k)))
+        return nan_unless(valid, _with_ends(value, result))
 
     def _moments(self) -> tuple[jax.Array, jax.Array]:
         mean = nan_unless(*self._checked())
@@ -181,11 +188,14 @@ class NegativeBinomial(Elementwise):
         result = densities.negative_binomial(k.astype(mean.dtype), mean, size)
         return nan_unless(valid, jnp.where(possible, result, -jnp.inf))
 
+    @jax.jit
     def _cdf(self, value: jax.Array) -> jax.Array:
         valid, mean, size = self._checked()
-        k = jnp.floor(value).astype(mean.dtype)
-        result = special.betainc(size, k + 1, size / (size + mean))
-        return nan_unless(valid, jnp.where(k < 0, 0, result))
+        k = _floor(value).astype(mean.dtype)
+        p, q = mean / (size + mean), size / (size + mean)
+        density = jnp.exp(self._log_probs(k)) * (k + size) * p
+        result = densities.beta_cdf(k, size, p, q, density)
+        return nan_unless(valid, _with_ends(value, result))
 
     def _moments(self) -> tuple[jax.Array, jax.Array]:
         valid, mean, size = self._checked()
@@ -218,6 +228,20 @@ def _as_count(value: Any) -> tuple[jax.Array, jax.Array]:
         count = value.astype(jnp.int32)
         valid = (count >= 0) & (count == value)
     return valid, jnp.where(valid, value, 0).astype(jnp.int32)
+
+
+def _floor(value: jax.Array) -> jax.Array:
+    """The largest count that is at most `value`, or 0 if there is none."""
+    if is_float(value):
+        # The bound is the last float32 that int32 holds.
+        value = jnp.floor(jnp.minimum(_widen(value), 2.0**31 - 128))
+    return _as_count(value)[1]
+
+
+def _with_ends(value: jax.Array, cdf: jax.Array) -> jax.Array:
+    """Completes a distribution function that was computed at `_floor(value)`."""
+    cdf = jnp.where(value < 0, 0, jnp.where(_widen(value) > 2.0**31, 1, cdf))
+    return nan_unless(~jnp.isnan(value), cdf)
 
 
 def _widen(x: jax.Array) -> jax.Array:
