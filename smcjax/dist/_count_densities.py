@@ -31,9 +31,9 @@ class Chance(NamedTuple):
     log_q: jax.Array
 
 
-def log_or_zero(x: jax.Array) -> jax.Array:
-    """log x, but 0 with a derivative of 0 at x = 0."""
-    return jnp.log(jnp.where(x > 0, x, 1))
+def log_or_zero(x: jax.Array, needed: jax.Array | bool = True) -> jax.Array:
+    """log x, but a constant 0 at x = 0 and where not `needed`, since its derivatives overflow."""
+    return jnp.log(jnp.where(needed & (x > 0), x, 1))
 
 
 def deviance(x: jax.Array, excess: jax.Array, log_ratio: jax.Array) -> jax.Array:
@@ -75,7 +75,7 @@ def _real_remainder(x: jax.Array) -> jax.Array:
 
 def poisson(k: jax.Array, rate: jax.Array, excess: jax.Array) -> jax.Array:
     """log P(k), given `excess` = k - rate."""
-    return -_remainder(k) - deviance(k, excess, _log_count(k) - log_or_zero(rate))
+    return -_remainder(k) - deviance(k, excess, _log_count(k) - log_or_zero(rate, k > 0))
 
 
 def binomial(
@@ -98,7 +98,7 @@ def negative_binomial(k: jax.Array, mean: jax.Array, size: jax.Array) -> jax.Arr
     return (
         (jnp.log(size) - log_total)
         + (_real_remainder(size + k) - _real_remainder(size) - _remainder(k))
-        - deviance(k, excess, _log_count(k) - log_or_zero(mean) + shift)
+        - deviance(k, excess, _log_count(k) - log_or_zero(mean, k > 0) + shift)
         - deviance(size, -excess, shift)
     )
 

@@ -72,6 +72,7 @@ class Binomial(Elementwise):
         possible, k = _as_count(value)
         if self.logits is None:
             never, always = self.probs == 0, self.probs == 1
+            chance = chance._replace(log_p=densities.log_or_zero(chance.p, k > 0))
         else:
             never, always = self.logits == -jnp.inf, self.logits == jnp.inf
         possible &= (k <= n) & ~(never & (k > 0)) & ~(always & (k < n))
