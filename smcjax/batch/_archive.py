@@ -87,7 +87,8 @@ def _member(name: str) -> zipfile.ZipInfo:
 
 def _array(archive: zipfile.ZipFile, name: str, checksum: str) -> np.ndarray:
     with archive.open(name) as member:
-        if hashlib.file_digest(member, "sha256").hexdigest() != checksum:  # type: ignore[arg-type]
+        digest = hashlib.file_digest(member, "sha256")  # type: ignore[call-overload]
+        if digest.hexdigest() != checksum:
             raise ValueError(f"{name} does not match its checksum")
     with archive.open(name) as member:
         return np.lib.format.read_array(member, allow_pickle=False)

@@ -135,7 +135,7 @@ def _is_ours(cls: type) -> bool:
     return issubclass(cls, Record | Settings) and cls.__module__.partition(".")[0] == "smcjax"
 
 
-def _descendants(cls: type) -> Iterator[type]:
+def _descendants(cls: Any) -> Iterator[type]:
     for subclass in cls.__subclasses__():
         yield subclass
         yield from _descendants(subclass)

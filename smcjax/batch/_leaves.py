@@ -61,7 +61,7 @@ def unpack(node: Node, data: np.ndarray) -> Any:
     if "dtype" in node:
         data = data.view(jnp.dtype(node["dtype"]))
     if node["type"] == "key":
-        return jax.random.wrap_key_data(data, impl=node["impl"])
+        return jax.random.wrap_key_data(jax.device_put(data), impl=node["impl"])
     if node["type"] == "numpy_scalar":
         return data[()]
     # JAX would round 64-bit data unless x64 is on.

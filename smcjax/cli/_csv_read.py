@@ -1,0 +1,281 @@
+"""Numeric columns from a CSV file as people save it. What is ambiguous is refused or noted."""
+
+import dataclasses
+import itertools
+import re
+import sys
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from smcjax.batch._atomic import PathLike
+from smcjax.cli._csv_layout import Layout, Row, check_ends, check_widths, find_table, normalize
+from smcjax.cli._csv_numbers import (
+    MARKS,
+    complaint,
+    is_date,
+    is_missing,
+    is_number,
+    marks_of,
+    parse,
+)
+from smcjax.cli._csv_text import decode
+
+_TIME_NAMES = frozenset(
+    {"t", "time", "timestamp", "datetime", "date", "datum", "step", "index", "period"}
+    | {"year", "quarter", "month", "week", "day"}
+)
+_SENTINELS = (-99.99, -999, -999.9, -9999, -99999)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """The chosen columns of a file.
+
+    Attributes:
+        names: The columns' names as the file spells them.
+        values: float64, shaped (rows, columns), with NaN where a value is missing.
+        label_name: The name of the time column, if there is one.
+        labels: Its text, row by row.
+        notes: Doubts about the file, each with its row, which the user must be shown.
+    """
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    label_name: str | None
+    labels: tuple[str, ...] | None
+    notes: tuple[str, ...]
+
+
+def read_table(
+    path: PathLike,
+    columns: Sequence[str] = (),
+    *,
+    label: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Table:
+    """Read numeric columns. Messages call the options --column, --encoding and --decimal.
+
+    Args:
+        path: The file, or "-" for standard input.
+        columns: Names, in any case and spacing. By default the one numeric column besides time.
+        label: The column to keep as text. By default one that evidently holds times, if any.
+        encoding: That of a file without a byte-order mark, if it is not UTF-8.
+        decimal: "." or ",". By default it is worked out from the numbers.
+
+    Raises:
+        ValueError: The file is unreadable or ambiguous. The message has the row and the cause.
+    """
+    if decimal not in (None, *MARKS):
+        raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
+    source = "standard input" if path == "-" else path
+    try:
+        data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
+        table = _read(data, columns, label, encoding, decimal)
+    except OSError as error:
+        raise ValueError(f"Cannot read {source}: {error.strerror}.") from error
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
+    return dataclasses.replace(table, notes=tuple(f"{source}: {note}" for note in table.notes))
+
+
+def _read(
+    data: bytes,
+    columns: Sequence[str],
+    label: str | None,
+    encoding: str | None,
+    decimal: str | None,
+) -> Table:
+    text, guessed = decode(data, encoding)
+    layout = find_table(unicodedata.normalize("NFC", text), columns)
+    header = layout.header
+    if not any(row.extent for row in layout.rows):
+        raise ValueError(f"there are no data below the header in row {header.number}.")
+    chosen = [_position(header, name, guessed) for name in columns]
+    check_widths(layout)
+    time = _time_column(layout, chosen) if label is None else _position(header, label, guessed)
+    chosen = chosen or [_only_numeric_column(layout, time)]
+    check_ends(layout.rows, chosen)
+    rows, notes = _observations(layout, chosen, time)
+    values = np.column_stack([_numbers(layout, rows, c, decimal, notes) for c in chosen])
+    names = tuple(header.cells[column] for column in chosen)
+    label_name, labels = None, None
+    if time is not None:
+        label_name, labels = header.cells[time], tuple(_cell(row, time) for row in rows)
+        notes += _order_notes(rows, labels)
+    if not columns and header.number > 1:
+        notes.append(f"row {header.number} was taken as the header, and all above it skipped.")
+    shown = [(header.number, name) for name in (*names, label_name or "")]
+    shown += zip((row.number for row in rows), labels or (), strict=False)
+    if guessed and (doubt := next((pair for pair in shown if not pair[1].isascii()), None)):
+        notes.append(
+            f"the file is not UTF-8, and row {doubt[0]} was read in the encoding Windows-1252 as "
+            f"{doubt[1]!r}. If that is wrong, pass --encoding."
+        )
+    return Table(names, values, label_name, labels, tuple(notes))
+
+
+def _cell(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _filled(layout: Layout, column: int) -> list[str]:
+    """A column's cells in the rows that are not blank."""
+    return [_cell(row, column) for row in layout.rows if any(row.cells)]
+
+
+def _position(header: Row, name: str, guessed: bool) -> int:
+    exact = [i for i, cell in enumerate(header.cells) if cell == name]
+    found = exact or [i for i, c in enumerate(header.cells) if normalize(c) == normalize(name)]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        places = " and ".join(str(i + 1) for i in found)
+        raise ValueError(
+            f"in row {header.number}, columns {places} are named {name!r}. Rename one."
+        )
+    if header.number == 0:
+        raise ValueError(f"there is no header, and so no column {name!r}. Leave out --column.")
+    listed = ", ".join(repr(cell) for cell in header.cells if cell)
+    hint = " The file is not UTF-8: if the names look wrong, pass --encoding." if guessed else ""
+    raise ValueError(f"there is no column {name!r}. Row {header.number} has {listed}.{hint}")
+
+
+def _time_column(layout: Layout, chosen: list[int]) -> int | None:
+    """A column of dates, or one with a name for time, or pandas's nameless index."""
+    if layout.header.extent < 2:
+        return None
+    free = [column for column in range(layout.header.extent) if column not in chosen]
+    dated = [c for c in free if any(map(is_date, _filled(layout, c)[:2]))]
+    named = [c for c in free if normalize(layout.header.cells[c]) in _TIME_NAMES]
+    nameless = [c for c in free[:1] if not layout.header.cells[c] and all(_filled(layout, c))]
+    return next(iter(dated + named + nameless), None)
+
+
+def _only_numeric_column(layout: Layout, time: int | None) -> int:
+    names = layout.header.cells
+    free = [column for column in range(layout.header.extent) if column != time]
+    numeric = [c for c in free if names[c] and any(map(is_number, _filled(layout, c)))] or free
+    if len(numeric) == 1:
+        return numeric[0]
+    listed = ", ".join(repr(names[column]) for column in numeric)
+    raise ValueError(
+        f"choose the observations with --column. Row {layout.header.number} has {listed}."
+    )
+
+
+def _observations(
+    layout: Layout, chosen: list[int], time: int | None
+) -> tuple[list[Row], list[str]]:
+    """The rows that are time steps. A blank one is a step if a gap in the data would look so."""
+    rows = list(layout.rows)
+    if layout.header.extent == 1:
+        while not (rows[-1].extent or rows[-1].cells == [""]):  # pandas writes a gap as ""
+            rows.pop()
+        doubtful = [row for row in rows if not row.cells]
+        pairs = itertools.pairwise(rows)
+        if len(doubtful) > 2 and all(bool(a.cells) != bool(b.cells) for a, b in pairs):
+            raise ValueError(
+                f"every other row is blank, from row {doubtful[0].number}. Delete the blank rows, "
+                "or write NA in them if they are missing values."
+            )
+    elif time is not None or _has_row_names(layout, chosen):
+        return [row for row in rows if any(row.cells)], []
+    else:
+        rows = [row for row in rows if row.cells]
+        while not rows[-1].extent:
+            rows.pop()
+        doubtful = [row for row in rows if not row.extent]
+    notes = []
+    if doubtful:
+        more = f" (and {len(doubtful) - 1} more)" if len(doubtful) > 1 else ""
+        notes.append(
+            f"row {doubtful[0].number}{more} is blank, and was read as a missing observation. "
+            "Write NA in it to confirm that, or else delete it."
+        )
+    if after := [row for row in layout.rows if row.number > rows[-1].number and row.cells]:
+        notes.append(
+            f"the empty cells from row {after[0].number} on were ignored. Write NA in them if they "
+            "are missing observations."
+        )
+    return rows, notes
+
+
+def _has_row_names(layout: Layout, chosen: list[int]) -> bool:
+    """Whether some column has text or a count in every row, so that no observation is blank."""
+    for column in set(range(layout.header.extent)) - set(chosen):
+        cells = _filled(layout, column)
+        if not any(is_missing(cell) or is_number(cell) for cell in cells):
+            return True
+        if all(map(str.isdecimal, cells)) and set(np.diff([*map(float, cells)])) == {1}:
+            return True
+    return False
+
+
+def _numbers(
+    layout: Layout, rows: list[Row], column: int, decimal: str | None, notes: list[str]
+) -> np.ndarray:
+    cells = [_cell(row, column) for row in rows]
+    name = layout.header.cells[column]
+
+    def place(at: int) -> str:
+        return f"row {rows[at].number}, column {name!r}: {cells[at]!r}"
+
+    readings = {mark: [parse(cell, mark) for cell in cells] for mark in decimal or MARKS}
+    whole = {mark: np.array(values) for mark, values in readings.items() if None not in values}
+    if not whole:
+        for at, cell in enumerate(cells):
+            if not marks_of(cell):
+                raise ValueError(f"{place(at)} {complaint(cell)}")
+        usual = min(readings, key=lambda mark: readings[mark].count(None))
+        raise ValueError(
+            f"{place(readings[usual].index(None))} does not have the decimal {MARKS[usual]} of "
+            f"{'--decimal' if decimal else 'other rows'}. Use one decimal mark in the column."
+        )
+    values, *others = whole.values()
+    if np.isnan(values).all():
+        raise ValueError(f"column {name!r} has no numbers below row {layout.header.number}.")
+    if others and len(differing := np.flatnonzero(np.abs(values - others[0]) > 0)):
+        at = differing[0]
+        mark = _evident_mark(layout, cells)
+        if mark is None:
+            raise ValueError(
+                f"{place(at)} is {whole['.'][at]:g} with a decimal point and {whole[','][at]:g} "
+                "with a decimal comma. Say which with --decimal . or --decimal ,"
+            )
+        values = whole[mark]
+    if len(suspects := np.flatnonzero(np.isin(values, _SENTINELS))):
+        notes.append(f"{place(suspects[0])} was read as a number. If it means missing, write NA.")
+    return values
+
+
+def _evident_mark(layout: Layout, cells: list[str]) -> str | None:
+    """The decimal mark of a column such as 1.234, 2.500, from the rest of the file."""
+    readable = (marks_of(cell) for row in layout.rows for cell in row.cells)
+    seen = {marks[0] for marks in readable if len(marks) == 1}
+    if seen:
+        return seen.pop() if len(seen) == 1 else None
+    # Semicolons are the sign of a country that writes decimal commas, so they leave a doubt.
+    return "." if layout.separator != ";" and not any("," in cell for cell in cells) else None
+
+
+def _order_notes(rows: list[Row], labels: Sequence[str]) -> list[str]:
+    """Rows are taken as consecutive steps. Say so where the labels plainly disagree."""
+    if all(map(str.isdecimal, labels)) and len(labels) > 1:
+        steps = np.diff([float(label) for label in labels])
+        # Months and days of the week count up and wrap; dates such as 20240131 jump.
+        backwards = bool((steps < 0).all())
+        counts = (steps > 0).all() and np.median(steps) == 1 and len(labels[0]) < 6
+        odd = np.flatnonzero((steps != 1) & (backwards or counts)).tolist()
+    elif all(re.match(r"\d{4}-\d\d", label) for label in labels):
+        odd = [at for at, (a, b) in enumerate(itertools.pairwise(labels)) if b <= a]
+    else:
+        return []
+    return [
+        f"row {rows[at + 1].number} has the time {labels[at + 1]} after {labels[at]}. Rows are "
+        "taken as consecutive steps: put the oldest first, and give a missing time a row with NA."
+        for at in odd[:1]
+    ]
