@@ -48,6 +48,8 @@ def _over_lanes(sampler: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
             first, second, positions, *lanes = (array.ravel() for array in arrays)
             # Compiles to nothing. Under `shard_map` it types the parameters as varying, like keys.
             lanes = [jnp.where(first > 0, lane, lane) for lane in lanes]
+            # Given constant parameters, XLA would spend seconds folding them lane by lane.
+            lanes = jax.lax.optimization_barrier(lanes)
 
             def uniforms(trip: jax.Array | int) -> tuple[jax.Array, jax.Array]:
                 keys = jax.random.wrap_key_data(jnp.stack([first, second], -1), impl="threefry2x32")

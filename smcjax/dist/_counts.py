@@ -227,7 +227,7 @@ def _as_count(value: Any) -> tuple[jax.Array, jax.Array]:
         valid = _is_count(_widen(value))
     else:
         count = value.astype(jnp.int32)
-        valid = (count >= 0) & (count == value)
+        valid = (count >= 0) & (count.astype(value.dtype) == value)
     return valid, jnp.where(valid, value, 0).astype(jnp.int32)
 
 

@@ -30,6 +30,11 @@ def dtype(request):
         yield request.param
 
 
+def quick_jit(function):
+    """For small inputs, where nearly all the time would go on optimising machine code."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def pair(family, dtype):
     """Ours and SciPy's, with the same rounded parameters, one case to an element."""
 
@@ -81,7 +86,7 @@ def test_the_hat_covers_the_probabilities():
     mean = np.r_[np.linspace(1, 1.1, 40) * samplers.INVERSION_LIMIT, np.geomspace(36, 1e9, 25)]
     n = np.ceil(mean / np.array([1e-6, 0.1, 0.3, 0.5])[:, None])
     with jax.enable_x64():
-        offset, height = map(np.asarray, jax.jit(samplers.hat)(u, mean, mean / n))
+        offset, height = map(np.asarray, quick_jit(samplers.hat)(u, mean, mean / n))
     ratio = stats.binom.pmf(np.floor(mean + offset), n, mean / n) / height
     assert ratio.max(0).min() > 0.95 and ratio.max() < 1
 
@@ -91,7 +96,7 @@ def test_inversion_reaches_the_far_tail():
     assert stats.poisson.sf(samplers.INVERSION_TERMS["float64"], samplers.INVERSION_LIMIT) < 2**-53
     rate = np.float32([1e-8, 1e-8, 0.1, 5, 31, 31])
     u = np.float32([0.99e-8, 1.01e-8, 1e-9, 1e-9, 1e-8, 1 - 1e-5])
-    draws = jax.jit(lambda u, rate: samplers._invert(u, lambda k: rate))(u, rate)
+    draws = quick_jit(lambda u, rate: samplers._invert(u, lambda k: rate))(u, rate)
     np.testing.assert_array_equal(draws, stats.poisson.isf(u.astype(float), rate.astype(float)))
 
 
@@ -102,7 +107,7 @@ def test_a_draw_depends_on_its_own_key_and_parameters_only():
         changed = np.where(np.arange(len(MEANS)) % 2, poisson.rate, others)
         np.testing.assert_array_equal(np.asarray(draw(Poisson(changed)))[:, 1::2], draws[:, 1::2])
     legacy_key = jax.random.fold_in(jax.random.PRNGKey(0), 5)
-    np.testing.assert_array_equal(poisson.sample(legacy_key), draws[5])
+    np.testing.assert_array_equal(quick_jit(Poisson.sample)(poisson, legacy_key), draws[5])
 
 
 def test_samplers_take_any_key_under_derivatives_and_lower_for_a_gpu():
@@ -131,7 +136,7 @@ def test_draws_are_constants_to_a_derivative_also_inside_shard_map():
         )
         return rate * draws(rate, keys).sum()
 
-    value, slope = jax.jit(jax.value_and_grad(total))(64.0)
+    value, slope = quick_jit(jax.value_and_grad(total))(64.0)
     assert value == 64 * slope > 0
 
 
@@ -142,7 +147,7 @@ def test_probabilities_and_moments(family, dtype):
     # At 1e9, float32 rounds the count and SciPy's float64 formulas lose digits of their own.
     huge = np.maximum(exact.mean(), getattr(ours, "dispersion", 0)) > 1e7
     tolerance = np.where(huge, *((2e-2, 1e-3) if dtype is np.float32 else (2e-5, 1e-7)))
-    logs, cdf, moments = jax.jit(lambda d, k: (d._log_probs(k), d._cdf(k), d._moments()))(ours, k)
+    logs, cdf, moments = quick_jit(lambda d, k: (d._log_probs(k), d._cdf(k), d._moments()))(ours, k)
     assert np.all(np.abs(np.asarray(logs) - np.log(exact.pmf(k))) < tolerance)
     assert np.all(np.abs(np.asarray(cdf) - exact.cdf(k)) < tolerance / 10)
     np.testing.assert_allclose(moments, exact.stats(), rtol=1e-6)
@@ -150,6 +155,7 @@ def test_probabilities_and_moments(family, dtype):
 
 def test_small_counts_are_exact_to_rounding(dtype):
     k, close = np.arange(41), {"rtol": 40 * np.finfo(dtype).eps}
+    assert Poisson(2.0).log_prob(2**40 if dtype is np.float64 else -1) == -np.inf
     np.testing.assert_allclose(Poisson(7.5)._log_probs(k), stats.poisson.logpmf(k, 7.5), **close)
     for logit in (0.0, 0.5, -200.0, 200.0):
         exact = k * special.log_expit(logit) + (40 - k) * special.log_expit(-logit)
@@ -167,7 +173,7 @@ def derivatives(log_prob, *columns):
         )
         return value, reverse, forward, curvature
 
-    run = jax.jit(jax.vmap(one))
+    run = quick_jit(jax.vmap(one))
     value, reverse, forward, curvature = run(*(np.asarray(c, np.float32) for c in columns))
     assert np.isfinite([reverse, forward, curvature]).all()
     np.testing.assert_allclose(reverse, forward, rtol=1e-3, atol=1e-6)
@@ -228,8 +234,9 @@ def test_negative_binomial_derivatives_and_edges():
 def test_edges_of_the_distribution_function():
     values = np.float32([-np.inf, -0.5, 0, 1.5, 2, 7, 1e12, np.inf, np.nan])[:, None]
     p = np.array([0, 0.25, 1])
-    np.testing.assert_allclose(Binomial(2, p)._cdf(values), stats.binom.cdf(values, 2, p), 1e-5)
-    np.testing.assert_allclose(Poisson(p)._cdf(values), stats.poisson.cdf(values, p), 1e-5)
+    cdf = quick_jit(lambda distribution: distribution._cdf(values))
+    np.testing.assert_allclose(cdf(Binomial(2, p)), stats.binom.cdf(values, 2, p), 1e-5)
+    np.testing.assert_allclose(cdf(Poisson(p)), stats.poisson.cdf(values, p), 1e-5)
 
 
 @pytest.mark.parametrize(
