@@ -14,7 +14,8 @@ import optax
 import pytest
 from flax import nnx
 
-from smcjax import batch
+import smcjax as smc
+from smcjax import batch, dist
 from smcjax._records import Record, Settings, static_field
 from smcjax.batch._atomic import atomic_write
 from smcjax.batch._encoding import _descendants, _is_ours
@@ -61,6 +62,31 @@ def test_every_kind_of_leaf_comes_back_bit_for_bit(path):
 
 def test_version_1_stays_readable():
     assert_identical(batch.load(FIXTURES / "v1_pytree.zip"), every_kind_of_leaf())
+
+
+WALK = smc.Model(
+    initial=lambda p, ctx: dist.Normal(0.0, 1.0),
+    transition=lambda p, x, ctx: dist.Normal(x, 1.0),
+    observation=lambda p, x, ctx: dist.Normal(x, 1.0),
+)
+
+
+def test_a_filter_goes_on_from_a_saved_state_and_from_a_version_1_state(path):
+    key, method = jax.random.key(0), smc.ParticleFilter(8)
+    step = jax.jit(lambda state: method.step(key, WALK, {}, state, jnp.float32(0.5)))
+    with jax.enable_x64(False):
+        result = smc.filter(key, WALK, {}, jnp.array([0.1, -0.2, 0.3]), method)
+        batch.save(path, result)
+        loaded = batch.load(path)
+        assert_identical(loaded, result)
+        assert_identical(step(loaded.state), step(result.state))
+
+        old = batch.load(FIXTURES / "v1_filter_result.zip")
+        assert isinstance(old, smc.FilterResult)
+        assert old.log_likelihood == pytest.approx(old.log_likelihood_increments.sum())
+        state, info = step(old.state)
+        assert state.t == old.state.t + 1
+        assert np.isfinite(info.log_likelihood_increment)
 
 
 def test_numpy_alone_can_read_the_arrays(path):
