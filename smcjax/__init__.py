@@ -1,0 +1,43 @@
+"""A differentiable particle filter for JAX.
+
+Write a `Model` once. Choose a method, such as `ParticleFilter` or `Kalman`. Then call a task:
+`filter`, `log_likelihood`, `fit`, `smooth` or `forecast`.
+"""
+
+from smcjax import batch, dist, gradients, resampling
+from smcjax._derivatives import GradientError
+from smcjax._model.constraints import Interval, Positive, PositiveDefinite, Simplex
+from smcjax._model.model import Cloud, Context, Model
+from smcjax._model.simulate import simulate
+from smcjax._tasks.filter import FilterResult, filter, log_likelihood
+from smcjax._version import __version__
+from smcjax.filters._cloud import ParticleState
+from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._particle import ParticleFilter
+from smcjax.filters._status import FilterWarning, Status
+
+__all__ = [
+    "Cloud",
+    "Context",
+    "FilterResult",
+    "FilterWarning",
+    "GradientError",
+    "Interval",
+    "Method",
+    "Model",
+    "ParticleFilter",
+    "ParticleState",
+    "Positive",
+    "PositiveDefinite",
+    "Simplex",
+    "Status",
+    "StepInfo",
+    "__version__",
+    "batch",
+    "dist",
+    "filter",
+    "gradients",
+    "log_likelihood",
+    "resampling",
+    "simulate",
+]

@@ -1,6 +1,7 @@
 """Immutable containers: records of arrays, and settings that JAX treats as static."""
 
 import dataclasses
+import functools
 import html
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -55,8 +56,55 @@ class Settings:
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True)(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         jax.tree_util.register_static(cls)
+
+    def _replace(self, **changes: Any) -> Self:
+        """A copy with other values. It skips the checks, and may set private fields."""
+        other = object.__new__(type(self))
+        vars(other).update({f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
+        vars(other).update(changes)
+        return other
+
+    @functools.cached_property
+    def _identity(self) -> Any:
+        fields = (field for field in dataclasses.fields(self) if field.compare)
+        return type(self), *(fingerprint(getattr(self, field.name)) for field in fields)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The cached identity holds addresses, which mean nothing to a copy.
+        return {name: value for name, value in vars(self).items() if name != "_identity"}
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.name[0] != "_" and field.repr and value is not None:
+                shown.append(f"{field.name}={getattr(value, '__name__', None) or brief(value)}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def fingerprint(value: Any) -> Any:
+    """A hashable stand-in for `value`: by content where possible, otherwise by identity."""
+    if isinstance(value, jax.Array | np.ndarray) and not is_traced(value):
+        return value.dtype.name, value.shape, np.asarray(value).tobytes()
+    if isinstance(value, tuple | list):
+        return type(value), *map(fingerprint, value)
+    if isinstance(value, dict):
+        return fingerprint(list(value.items()))
+    if isinstance(value, functools.partial):
+        return fingerprint((value.func, value.args, value.keywords))
+    try:
+        hash(value)
+    except TypeError:
+        return "object", id(value)
+    return value
 
 
 def brief(value: Any) -> str:
@@ -65,6 +113,8 @@ def brief(value: Any) -> str:
         return type(value).__name__
     if isinstance(value, dict):
         return "{" + ", ".join(f"{name}: {brief(part)}" for name, part in value.items()) + "}"
+    if isinstance(value, Settings):
+        return repr(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         if value.size > 4 or is_traced(value):
             return describe(value)
@@ -82,7 +132,9 @@ def columns(name: str, tree: PyTree, leading_axes: int = 1) -> dict[str, np.ndar
     """One named column for each element of `tree`, such as "mean.velocity[1]"."""
     table = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
-        label = ".".join(filter(None, [name, jax.tree_util.keystr(path, simple=True, separator=".")]))
+        label = ".".join(
+            filter(None, [name, jax.tree_util.keystr(path, simple=True, separator=".")])
+        )
         leaf = np.asarray(leaf)
         for position in np.ndindex(leaf.shape[leading_axes:]):
             suffix = f"[{','.join(map(str, position))}]" if position else ""

@@ -1,0 +1,31 @@
+"""Distributions for writing a model.
+
+Each has `sample(key)`, which gives one draw, and `log_prob(value)`, which sums over the elements
+of one draw. A dict or tuple of distributions is a distribution of independent parts. Those of
+NumPyro and Distrax work as they are.
+"""
+
+from smcjax.dist._base import Distribution
+from smcjax.dist._categories import Bernoulli, Categorical
+from smcjax.dist._continuous import Gamma, StudentT, Uniform
+from smcjax.dist._counts import Binomial, NegativeBinomial, Poisson
+from smcjax.dist._custom import Deterministic, LogDensity, Simulator
+from smcjax.dist._normal import LogNormal, MultivariateNormal, Normal
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Categorical",
+    "Deterministic",
+    "Distribution",
+    "Gamma",
+    "LogDensity",
+    "LogNormal",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "Simulator",
+    "StudentT",
+    "Uniform",
+]

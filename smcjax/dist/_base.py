@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax._records import brief
-from smcjax._trees import PyTree, as_float, describe, is_traced
+from smcjax._trees import PyTree, as_float, describe, has_nan, is_float, is_traced
 
 
 class Distribution:
@@ -60,12 +60,16 @@ class Distribution:
         """The arrays that set the edges of a continuous support. None if it is fixed."""
         return None
 
-    def _is_singular(self) -> Any:
-        """Whether, at these parameter values, some direction has no noise and so no density.
+    def _is_singular(self, value: PyTree) -> Any:
+        """Whether some direction has no noise that shows in the draw `value`, and so no density.
 
         A Python bool where that is known at trace time.
         """
         return False
+
+    def _failed(self, value: PyTree) -> jax.Array:
+        """Whether the draw `value` shows that the parameters were invalid."""
+        return has_nan(value)
 
     def _check_value(self, value: PyTree) -> None:
         """Raises `ShapeMismatch` unless `value` has the structure and shapes of a draw."""
@@ -76,7 +80,7 @@ class Distribution:
         raise NotImplementedError
 
     def _pathwise_sample(self, key: jax.Array) -> tuple[PyTree, Any]:
-        """The draw of `sample`, and the log-probability of the parts that cannot carry a derivative.
+        """The draw of `sample`, and the log-probability of its parts that carry no derivative.
 
         The derivative of E h(x) is that of E[h(x) exp(score - stop_gradient(score))].
         """
@@ -125,6 +129,10 @@ class Elementwise(Distribution):
 
     def _check_value(self, value: PyTree) -> None:
         check_shapes(jax.ShapeDtypeStruct(self._shape, jnp.float32), value)
+
+    def _failed(self, value: jax.Array) -> jax.Array:
+        # An integer cannot be NaN, so counts and categories use -1.
+        return has_nan(value) if is_float(value) else (value < 0).any()
 
     def _observed_log_prob(self, value: jax.Array, observed: jax.Array) -> jax.Array:
         return jnp.where(observed, self._log_probs(value), 0).sum()

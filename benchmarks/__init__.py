@@ -1,0 +1,1 @@
+"""Benchmarks of smcjax against its peers. Run them with `python -m benchmarks`."""

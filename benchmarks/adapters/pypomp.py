@@ -1,0 +1,87 @@
+"""pypomp: its functional interface, jitted."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pypomp
+from pypomp import functional
+
+from benchmarks.adapters import Task, describe, jax_tasks, pypomp_models
+from benchmarks.problems import Problem
+from benchmarks.problems.base import Array, Params
+
+
+def versions() -> str:
+    """Name the versions in use."""
+    return describe(f"pypomp {pypomp.__version__}", "jax")
+
+
+def likelihood(
+    problem: Problem,
+    n: int,
+    threshold: float = 1.0,
+    replicates: int | None = None,
+    keys: str | None = None,
+) -> Task:
+    """Estimate the log-likelihood. pypomp has no ESS threshold, so it always resamples."""
+    struct = pypomp_models.build(problem)
+
+    def estimate(key: Array, p: Params) -> Array:
+        grid = jax.random.split(key, (replicates or 1, 1))
+        thetas = jnp.tile(_row(struct, p), (len(grid), 1))
+        return functional.pfilter(struct, thetas, n, grid)["logLik"].squeeze()
+
+    return jax_tasks.compiled(estimate, problem.params, keys)
+
+
+def gradient(
+    problem: Problem, n: int, discount: float, forward: bool = False, keys: str | None = None
+) -> Task:
+    """Differentiate the measurement off-parameter (MOP) filter."""
+    struct = pypomp_models.build(problem)
+
+    def estimate(key: Array, p: Params) -> Array:
+        return -functional.mop(struct, _row(struct, p), n, discount, key[None])[0]
+
+    return jax_tasks.compiled(jax_tasks.with_gradient(estimate, forward), problem.params, keys)
+
+
+def fit(
+    problem: Problem,
+    n: int,
+    rate: float,
+    decay: float,
+    steps: int,
+    discount: float,
+    keys: str,
+    warm_steps: int = 0,
+    warm_scale: float = 0.0,
+) -> Task:
+    """Take `steps` Adam steps on MOP a round, after `warm_steps` of iterated filtering.
+
+    The estimate is the mean of the later half of all Adam steps.
+    """
+    scale = pypomp.ParTrans(jax_tasks.unconstrain, jax_tasks.constrain)
+    struct = pypomp_models.build(problem, scale)
+    names = struct.param_names
+    rates = (rate * decay**i for i in itertools.count())
+    adam, trace = pypomp.Adam(beta1=0.7, beta2=0.9), []
+
+    def advance(seed: int) -> Array:
+        warm_key, key = jax.random.split(jax.random.key(seed, impl=keys), (2, 1))
+        theta = jnp.asarray(trace[-1:]) if trace else _row(struct, problem.params)
+        if warm_steps and not trace:
+            walk = pypomp.RWSigma(dict.fromkeys(names, warm_scale))
+            theta = functional.mif(struct, theta, n, warm_steps, walk, warm_key)[1][:, -1]
+        eta = pypomp.LearningRate(dict.fromkeys(names, next(rates)))
+        _, path = functional.train(struct, theta, n, steps, eta, key, adam, discount, n_monitors=0)
+        trace.extend(np.asarray(path)[0, 1:])
+        return np.mean(trace[len(trace) // 2 :], axis=0)
+
+    return advance
+
+
+def _row(struct: functional.PompStruct, p: Params) -> Array:
+    return jnp.asarray([[p[name] for name in struct.param_names]])

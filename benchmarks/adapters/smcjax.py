@@ -1,0 +1,107 @@
+"""smcjax, through its public interface and with default keys."""
+
+import subprocess
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import smcjax as smc
+from benchmarks.adapters import Task, describe, jax_tasks
+from benchmarks.problems import Problem
+from benchmarks.problems.base import Array, Params
+from benchmarks.problems.catalogue import MODELS
+from smcjax import dist
+
+
+def versions() -> str:
+    """Name the commit and the versions in use."""
+    try:
+        commit = subprocess.check_output(
+            ["git", "describe", "--always", "--dirty"], text=True, stderr=subprocess.DEVNULL
+        )
+    except (OSError, subprocess.CalledProcessError):
+        commit = "an unknown commit"
+    return describe(f"smcjax at {commit.strip()}", "jax")
+
+
+def likelihood(
+    problem: Problem, n: int, threshold: float = 1.0, replicates: int | None = None
+) -> Task:
+    """Estimate the log-likelihood."""
+    estimate, params = _estimator(problem, smc.ParticleFilter(n, ess_threshold=threshold))
+    return jax_tasks.compiled(jax_tasks.replicated(estimate, replicates), params)
+
+
+def gradient(problem: Problem, n: int, estimator: str | None = None, **settings: Any) -> Task:
+    """Take `jax.value_and_grad` with the named class of `smc.gradients`, or with the default."""
+    chosen = getattr(smc.gradients, estimator)(**settings) if estimator else None
+    estimate, params = _estimator(
+        problem, smc.ParticleFilter(n, ess_threshold=1.0, gradient=chosen)
+    )
+    return jax_tasks.compiled(jax_tasks.with_gradient(estimate), params)
+
+
+def smoothing(problem: Problem, n: int) -> Task:
+    """Run the default smoother."""
+    model, params = _model(problem)
+    method = smc.ParticleFilter(n, ess_threshold=1.0)
+
+    def means(key: Array, p: Params) -> Array:
+        return smc.smooth(key, model, p, problem.ys, method, inputs=problem.inputs).mean
+
+    return jax_tasks.compiled(means, params)
+
+
+def fit(problem: Problem) -> Task:
+    """Fit the volatility model with default settings, to its own stopping rule."""
+    model, params = _model(problem)
+    constraints = {"phi": smc.Interval(-1, 1), "sigma": smc.Positive()}
+
+    def estimate(seed: int) -> list[Array]:
+        found = smc.fit(jax.random.key(seed), model, params, problem.ys, constraints=constraints)
+        return jax.tree.leaves(found.params)
+
+    return estimate
+
+
+def _estimator(problem: Problem, method: Any) -> tuple[jax_tasks.Estimator, Params]:
+    model, params = _model(problem)
+    inputs = None if problem.model == "speech" else problem.inputs  # it has ctx.y_prev instead
+
+    def estimate(key: Array, p: Params) -> Array:
+        return smc.log_likelihood(key, model, p, problem.ys, method, inputs=inputs)
+
+    return estimate, params
+
+
+def _model(problem: Problem) -> tuple[smc.Model, Params]:
+    """Return the ready-made model where there is one, else build it as a user would."""
+    match problem.model:
+        case "volatility":
+            return smc.models.stochastic_volatility(), problem.params
+        case "sir":
+            model = smc.models.sir()
+            return model, model.start()
+        case "speech":
+            model = smc.models.speech(order=MODELS["speech"].order, lag=0)
+            return model, model.start(problem.ys)
+
+    laws = MODELS[problem.model]
+
+    def transition(p: Params, x: Array, ctx: Any) -> Any:
+        if problem.model == "tracking":
+            return dist.MultivariateNormal(laws.drift(jnp, x), p["q"] ** 2 * laws.covariance)
+        return dist.Normal(*laws.transition(jnp, p, x, ctx.inputs))
+
+    def observation(p: Params, x: Array, ctx: Any) -> Any:
+        if problem.model == "poisson regression":
+            return dist.Poisson(jnp.exp(laws.log_rate(p, x, ctx.inputs)))
+        return dist.Normal(*laws.observation(jnp, p, x, ctx.inputs))
+
+    model = smc.Model(
+        initial=lambda p, ctx: dist.Normal(*laws.initial(jnp, p)),
+        transition=transition,
+        observation=observation,
+    )
+    return model, problem.params

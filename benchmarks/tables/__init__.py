@@ -1,0 +1,1 @@
+"""The tables. Any module here with `run(quick: bool) -> None` is found by its name."""

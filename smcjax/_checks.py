@@ -1,0 +1,50 @@
+"""Checks of the plain arguments that many public functions share."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax import _random
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a Python int, which must be at least `least`."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} sets the size of arrays, so it cannot be traced. Pass a Python integer, and "
+            "mark it as static under jax.jit."
+        )
+    if isinstance(value, np.ndarray | jax.Array) and value.shape == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, but it is {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but it is {value}.")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """`value` as a Python float, which must lie in [0, 1]."""
+    try:
+        number = float(value)
+    except TypeError as error:
+        raise TypeError(f"{name} must be a plain number from 0 to 1, not {value!r}.") from error
+    if not 0 <= number <= 1:
+        raise ValueError(f"{name} must be from 0 to 1, but it is {value}.")
+    return number
+
+
+def check_key(key: Any, call: str) -> None:
+    """Raises unless `key` is one JAX key. `call` shows the right order of the arguments."""
+    if _random.is_key(key):
+        return
+    if isinstance(key, numbers.Integral):
+        raise TypeError(f"key must be a JAX key, not a seed. Pass jax.random.key({key}).")
+    if isinstance(key, jax.Array) and key.ndim and key.size and _random.is_key(key[0]):
+        raise TypeError(f"key holds {len(key)} keys. Pass one, or use jax.vmap to run many.")
+    raise TypeError(
+        f"The first argument must be a key such as jax.random.key(0), but it is a "
+        f"{type(key).__name__}. The order is {call}."
+    )

@@ -1,0 +1,108 @@
+"""What depends on what inside a traced function, read from its jaxpr."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxprs_in_params
+
+from smcjax._trees import PyTree, is_float
+
+Sources = frozenset[int]
+_ARGUMENT = -1
+_NONE: Sources = frozenset()
+_JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
+
+
+def reads(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
+    """Whether the result of `function` may depend on its argument."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    outputs = _follow(jaxpr, [frozenset([_ARGUMENT])] * len(jaxpr.invars), [], None)
+    return any(outputs)
+
+
+def discontinuous_in(draw: Callable[[jax.Array], PyTree], key: jax.Array) -> list[jax.Array]:
+    """The traced floats that `draw` closes over and at which it jumps, for a fixed key.
+
+    A jump is a comparison or a rounding that both the key and the float reach. A function with
+    its own derivative rule is trusted.
+    """
+    closed = jax.make_jaxpr(draw)(key)
+    constants = [
+        frozenset([number]) if isinstance(value, jax.core.Tracer) and is_float(value) else _NONE
+        for number, value in enumerate(closed.consts)
+    ]
+    jumps: list[Sources] = []
+    outputs = _follow(closed.jaxpr, [frozenset([_ARGUMENT])], constants, jumps)
+    found = _NONE.union(*(sources for sources in jumps if _ARGUMENT in sources))
+    for sources, aval in zip(outputs, closed.out_avals, strict=True):
+        if not jnp.issubdtype(aval.dtype, jnp.floating):
+            found |= sources
+    return [closed.consts[number] for number in sorted(found - {_ARGUMENT})]
+
+
+def _follow(
+    jaxpr: Any, inputs: Sequence[Sources], constants: Sequence[Sources], jumps: list[Sources] | None
+) -> list[Sources]:
+    """The sources of each output. Adds the sources of each jump to `jumps`."""
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known.update(zip(jaxpr.constvars, constants, strict=False))
+
+    def read(variable: Any) -> Sources:
+        return _NONE if isinstance(variable, Literal) else known.get(variable, _NONE)
+
+    for equation in jaxpr.eqns:
+        results = _equation(equation, list(map(read, equation.invars)), jumps)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _equation(equation: Any, inputs: list[Sources], jumps: list[Sources] | None) -> list[Sources]:
+    name, params = equation.primitive.name, equation.params
+    everything = _NONE.union(*inputs)
+    if jumps is not None and _is_jump(equation):
+        jumps.append(everything)
+    if not everything or name.startswith("custom_"):
+        return [everything] * len(equation.outvars)
+    if name == "scan":
+        if "num_consts" in params:
+            fixed, carried = params["num_consts"], params["num_carry"]
+        else:
+            fixed, carried = (len(part) for part in params["ft_in"].unpack()[:2])
+        return _loop(params["jaxpr"], inputs, slice(fixed, fixed + carried), jumps)
+    if name == "while":
+        tested, fixed = params["cond_nconsts"], params["body_nconsts"]
+        carry = _loop(params["body_jaxpr"], inputs[tested:], slice(fixed, None), jumps)
+        (trips,) = _follow(params["cond_jaxpr"], inputs[:tested] + carry, [], jumps)
+        return [sources | trips for sources in carry]
+    if name == "cond":
+        branches = [_follow(branch, inputs[1:], [], jumps) for branch in params["branches"]]
+        return [inputs[0].union(*results) for results in zip(*branches, strict=True)]
+    for inner in jaxprs_in_params(params):
+        if (len(inner.invars), len(inner.outvars)) == (len(inputs), len(equation.outvars)):
+            return _follow(inner, inputs, [], jumps)
+    return [everything] * len(equation.outvars)
+
+
+def _loop(
+    body: Any, inputs: list[Sources], carry: slice, jumps: list[Sources] | None
+) -> list[Sources]:
+    inputs = list(inputs)
+    while True:
+        outputs = _follow(body, inputs, [], jumps)
+        merged = [old | new for old, new in zip(inputs[carry], outputs, strict=False)]
+        if merged == inputs[carry]:
+            return merged + outputs[len(merged) :]
+        inputs[carry] = merged
+
+
+def _is_jump(equation: Any) -> bool:
+    def floating(variables: Any) -> bool:
+        return bool(variables) and jnp.issubdtype(variables[0].aval.dtype, jnp.floating)
+
+    name = equation.primitive.name
+    if name == "convert_element_type":
+        return floating(equation.invars) and not floating(equation.outvars)
+    return name in _JUMPS and floating(equation.invars)

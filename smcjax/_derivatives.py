@@ -1,0 +1,82 @@
+"""Ways to set a value's derivative apart from the value itself."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from smcjax._trees import PyTree, is_float
+
+
+class GradientError(ValueError):
+    """A gradient was asked for where no right one can be had."""
+
+
+def attach(value: jax.Array, carrier: Any) -> jax.Array:
+    """`value`, with the derivatives of `carrier` in place of its own. An integer is left as it is.
+
+    This is no `custom_jvp`, since `scan` drops such rules before a second derivative is taken.
+    """
+    if not is_float(value):
+        return value
+    plain = jax.lax.stop_gradient(carrier)
+    zero = jnp.where(jnp.isfinite(plain), carrier - plain, 0)
+    return jax.lax.stop_gradient(value) + zero.astype(value.dtype)
+
+
+_may_raise = contextvars.ContextVar("may_raise", default=True)
+
+
+@contextlib.contextmanager
+def refusing_with_nan() -> Iterator[None]:
+    """Makes `guard` give NaN and not raise, for code in a branch that may never be taken."""
+    token = _may_raise.set(False)
+    try:
+        yield
+    finally:
+        _may_raise.reset(token)
+
+
+def guard(value: PyTree, watched: PyTree, message: str) -> PyTree:
+    """`value`, but differentiation raises `GradientError` if `watched` has a derivative."""
+    watched = [
+        leaf
+        for leaf in jax.tree.leaves(watched)
+        if isinstance(leaf, jax.core.Tracer) and is_float(leaf)
+    ]
+    if not watched:
+        return value
+    may_raise = _may_raise.get()
+
+    @jax.custom_jvp
+    def alarm(*leaves: jax.Array) -> jax.Array:
+        return jnp.zeros((), leaves[0].dtype)
+
+    def alarm_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
+        zero = jnp.zeros((), primals[0].dtype)
+        moving = [tangent for tangent in tangents if not isinstance(tangent, SymbolicZero)]
+        if moving and may_raise:
+            raise GradientError(message)
+        return zero, sum(((tangent.sum() * jnp.nan).astype(zero.dtype) for tangent in moving), zero)
+
+    alarm.defjvp(alarm_jvp, symbolic_zeros=True)
+    # Adding the alarm's zero keeps it from being removed as dead code.
+    zero = alarm(*watched)
+    return jax.tree.map(
+        lambda leaf: leaf + zero.astype(jnp.result_type(leaf)) if is_float(leaf) else leaf, value
+    )
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flag: jax.Array) -> jax.Array:
+    """`flag`, or under `vmap` whether any is set, so that a `cond` on it stays a branch."""
+    return flag
+
+
+@any_in_batch.def_vmap
+def _any_in_batch(size: int, batched: Any, flag: jax.Array) -> tuple[jax.Array, bool]:
+    return any_in_batch(flag.any()), False

@@ -1,0 +1,1 @@
+"""The model, its context, its data and simulation."""

@@ -1,0 +1,150 @@
+"""Sets that a parameter must stay in, each with a smooth map onto it from free real numbers."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _linalg
+from smcjax._records import Settings
+
+
+class Constraint(Settings):
+    """The base of the constraints. As it stands it allows every real number."""
+
+    # Whether each element is constrained by itself, and has one free number.
+    _elementwise: ClassVar[bool] = True
+
+    def _holds(self, value: np.ndarray) -> bool:
+        """Whether `value` lies strictly inside the set."""
+        return bool(np.isfinite(value).all())
+
+    def _to_free(self, value: jax.Array) -> jax.Array:
+        return value
+
+    def _from_free(self, free: jax.Array) -> jax.Array:
+        return free
+
+    def _log_jacobian(self, free: jax.Array) -> jax.Array:
+        """log |det| of the derivative of `_from_free`, for each element or each group of them."""
+        return jnp.zeros_like(free)
+
+
+class Interval(Constraint):
+    """Every element lies strictly between the numbers `low` and `high`. Either may be infinite."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        try:
+            low, high = float(self.low), float(self.high)
+        except TypeError as error:
+            raise TypeError("Interval takes two plain numbers, for all elements alike.") from error
+        if not low < high:
+            raise ValueError(f"Interval needs low < high, but they are {low} and {high}.")
+        vars(self).update(low=low, high=high)
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return math.isfinite(self.low), math.isfinite(self.high)
+
+    def _holds(self, value: np.ndarray) -> bool:
+        return bool(((value > self.low) & (value < self.high)).all())
+
+    def _to_free(self, value: jax.Array) -> jax.Array:
+        below, above = self._bounded
+        if not (below or above):
+            return value
+        rise = jnp.log(value - self.low) if below else 0
+        return jnp.asarray(rise - (jnp.log(self.high - value) if above else 0))
+
+    def _from_free(self, free: jax.Array) -> jax.Array:
+        below, above = self._bounded
+        if below and above:
+            value = self.low + (self.high - self.low) * jax.nn.sigmoid(free)
+        elif below or above:
+            value = self.low + jnp.exp(free) if below else self.high - jnp.exp(-free)
+        else:
+            return free
+        # Rounding must not land on an end.
+        info = jnp.finfo(value.dtype)
+        low, high = (
+            end + inward * max(abs(end) * float(info.eps), float(info.tiny))
+            if math.isfinite(end)
+            else end
+            for end, inward in ((self.low, 1), (self.high, -1))
+        )
+        return jnp.clip(value, low, high)
+
+    def _log_jacobian(self, free: jax.Array) -> jax.Array:
+        below, above = self._bounded
+        if below and above:
+            return math.log(self.high - self.low) - jax.nn.softplus(free) - jax.nn.softplus(-free)
+        return free * (below - above)
+
+
+class Positive(Interval):
+    """Every element is greater than zero."""
+
+    low: float = dataclasses.field(default=0.0, init=False, repr=False)
+    high: float = dataclasses.field(default=math.inf, init=False, repr=False)
+
+
+class Simplex(Constraint):
+    """Positive elements that sum to one along the last axis, as in a transition matrix's rows."""
+
+    _elementwise: ClassVar[bool] = False
+
+    def _holds(self, value: np.ndarray) -> bool:
+        return bool(value.ndim and (value > 0).all() and (abs(value.sum(-1) - 1) < 1e-4).all())
+
+    def _to_free(self, value: jax.Array) -> jax.Array:
+        return jnp.log(value[..., :-1]) - jnp.log(value[..., -1:])
+
+    def _logits(self, free: jax.Array) -> jax.Array:
+        return jnp.concatenate([free, jnp.zeros((*free.shape[:-1], 1), free.dtype)], axis=-1)
+
+    def _from_free(self, free: jax.Array) -> jax.Array:
+        return jax.nn.softmax(self._logits(free))
+
+    def _log_jacobian(self, free: jax.Array) -> jax.Array:
+        return jax.nn.log_softmax(self._logits(free)).sum(-1)
+
+
+class PositiveDefinite(Constraint):
+    """A symmetric, positive definite matrix in the last two axes, such as a covariance."""
+
+    _elementwise: ClassVar[bool] = False
+
+    def _holds(self, value: np.ndarray) -> bool:
+        if value.ndim < 2 or value.shape[-1] != value.shape[-2] or not np.isfinite(value).all():
+            return False
+        symmetric = np.allclose(value, np.swapaxes(value, -1, -2), atol=1e-6 * abs(value).max())
+        return bool(symmetric and (np.linalg.eigvalsh(value) > 0).all())
+
+    def _entries(self, free: jax.Array) -> tuple[int, Any, Any]:
+        size = math.isqrt(2 * free.shape[-1])
+        return size, *np.tril_indices(size)
+
+    def _to_free(self, value: jax.Array) -> jax.Array:
+        rows, columns = np.tril_indices(value.shape[-1])
+        factor = jnp.linalg.cholesky(value)
+        entries, pivots = factor[..., rows, columns], factor[..., rows, rows]
+        # Each row is scaled by its pivot, so that the free numbers have no units.
+        return jnp.where(rows == columns, jnp.log(pivots), entries / pivots)
+
+    def _from_free(self, free: jax.Array) -> jax.Array:
+        size, rows, columns = self._entries(free)
+        pivots = jnp.exp(free[..., np.flatnonzero(rows == columns)])
+        factor = jnp.zeros((*free.shape[:-1], size, size), free.dtype)
+        factor = factor.at[..., rows, columns].set(jnp.where(rows == columns, 1, free))
+        factor = factor * pivots[..., None]
+        return _linalg.matmul(factor, jnp.swapaxes(factor, -1, -2))
+
+    def _log_jacobian(self, free: jax.Array) -> jax.Array:
+        size, rows, columns = self._entries(free)
+        return size * math.log(2) + (size + 1) * free[..., np.flatnonzero(rows == columns)].sum(-1)

@@ -1,0 +1,104 @@
+"""The state-space model, and what its functions are told about the present step."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from smcjax._records import Record, Settings
+from smcjax._trees import PyTree
+
+
+class Cloud(Record):
+    """Weighted particles.
+
+    Attributes:
+        particles: States, with a leading axis (N,) on every leaf.
+        log_weights: Normalised log-weights, (N,).
+    """
+
+    particles: PyTree
+    log_weights: jax.Array
+
+
+class Context(Record):
+    """The last argument, `ctx`, of a model's functions.
+
+    Attributes:
+        t: The index of the state being made or observed, from 0.
+        inputs: `inputs[t]`, or None without inputs.
+        y_prev: `ys[t - 1]`. It is zero at t = 0 and in missing elements.
+        x_prev: In `observation`, the previous state, and zero at t = 0. Elsewhere None.
+        cloud: In a proposal or a look-ahead, the whole `Cloud` at t - 1. Elsewhere None.
+    """
+
+    t: jax.Array
+    inputs: PyTree = None
+    y_prev: PyTree = None
+    x_prev: PyTree = None
+    cloud: Cloud | None = None
+
+
+class Model(Settings):
+    """A state-space model: three functions that each return a distribution, for one particle.
+
+    Parameters `p`, states `x` and observations are any pytrees. `ctx` is a `Context`.
+
+    Attributes:
+        initial: `(p, ctx)` -> the distribution of x_0, which `ys[0]` observes.
+        transition: `(p, x, ctx)` -> the distribution of x_t, given x_(t-1) = x.
+        observation: `(p, x, ctx)` -> the distribution of y_t, given x_t = x.
+        constraints: What the estimators use when they are given no `constraints`.
+        start: `(ys=None)` -> parameters from which to start a fit, if the model offers them.
+    """
+
+    initial: Callable[..., Any]
+    transition: Callable[..., Any]
+    observation: Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    constraints: PyTree = dataclasses.field(default=None, compare=False)
+    start: Callable[..., PyTree] | None = dataclasses.field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        check_function("Model's initial", self.initial, "p", "ctx")
+        check_function("Model's transition", self.transition, "p", "x", "ctx")
+        check_function("Model's observation", self.observation, "p", "x", "ctx")
+
+    def _assimilate(self, params: PyTree, x: PyTree, y: PyTree, observed: PyTree, ctx: Any) -> Any:
+        """The state `x` after it has seen `y`. For states that hold a distribution's summary."""
+        return x
+
+    def _moments(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The mean that users see for the state `x`, and its variance, or None for a point."""
+        return x, None
+
+
+def check_function(name: str, function: Any, *arguments: str) -> None:
+    """Raises unless `function` can be called with that many positional arguments."""
+    wanted = ", ".join(arguments)
+    if not callable(function):
+        raise TypeError(
+            f"{name} must be a function, but it is a {type(function).__name__}. "
+            f"Write it as `lambda {wanted}: ...`."
+        )
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{name} must take ({wanted}), but it takes {signature}.") from None
+
+
+def check_model(model: Any, call: str) -> None:
+    """Raises unless `model` is a `Model`. `call` shows the right order of the arguments."""
+    if isinstance(model, Model):
+        return
+    if inspect.isfunction(model):
+        raise TypeError(f"model is the function {model.__name__}. Call it, to get a Model.")
+    raise TypeError(
+        f"model must be a smcjax.Model, but it is a {type(model).__name__}. The order is {call}."
+    )

@@ -1,0 +1,122 @@
+"""Draws of states and observations from a model."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._checks import check_key, whole_number
+from smcjax._jit import jit
+from smcjax._model.data import Frame, as_inputs, as_step
+from smcjax._model.model import Model, check_model
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree, default_float, index, is_float, prepend, zeros_like
+
+_CALL = "simulate(key, model, params, num_steps)"
+_TRACE_ERRORS = (KeyError, IndexError, AttributeError, TypeError, ValueError)
+
+
+def simulate(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    num_steps: int,
+    *,
+    inputs: PyTree = None,
+    y_like: PyTree = None,
+) -> tuple[PyTree, PyTree]:
+    """Draws one path of states and observations.
+
+    Args:
+        key: A JAX key.
+        model: The model. Its observation must be one that can be drawn from.
+        params: Its parameters.
+        num_steps: The length T.
+        inputs: Any pytree whose leaves have the leading axis (T,).
+        y_like: An example of one observation. Needed only if the model reads `ctx.y_prev` in a
+            way that hides the observation's shape.
+
+    Returns:
+        `(xs, ys)`, each leaf with the leading axis (T,).
+    """
+    check_key(key, _CALL)
+    check_model(model, _CALL)
+    num_steps = whole_number("num_steps", num_steps)
+    y_like = None if y_like is None else as_step(y_like).ys
+    return _simulate(key, model, params, as_inputs(inputs, num_steps), y_like, num_steps=num_steps)
+
+
+@jit
+def _simulate(
+    key: jax.Array, model: Model, params: PyTree, inputs: PyTree, y_like: PyTree, *, num_steps: int
+) -> tuple[PyTree, PyTree]:
+    times = jnp.arange(num_steps, dtype=jnp.int32)
+    steps = (_random.fold_in(key, times), times, inputs)
+
+    def advance(previous: Any, step: Any) -> tuple[Any, Any]:
+        (x_prev, y_prev), (key, t, inputs) = previous, step
+        drawn = draw_step(key, Stage(model, params, Frame(t, None, None, inputs, y_prev)), x_prev)
+        return drawn, drawn
+
+    def start(y_prev: PyTree) -> Any:
+        return advance((None, y_prev), index(steps, 0))[0]
+
+    def second_observation(y_prev: PyTree) -> PyTree:
+        return advance((start(y_prev)[0], y_prev), index(steps, 0))[0][1]
+
+    first = start(_blank_observation(second_observation, y_like))
+    _, rest = jax.lax.scan(advance, first, index(steps, slice(1, None)))
+    return prepend(first, rest)
+
+
+def draw_step(key: jax.Array, stage: Stage, x_prev: PyTree) -> tuple[PyTree, PyTree]:
+    """One state and its observation. Only the frame's `t`, `inputs` and `y_prev` are read."""
+    state_key, observation_key = _random.split(key)
+    x = stage.draw(state_key, x_prev)
+    observation = stage.observation(x, x_prev)
+    if not observation._has_sampler:
+        raise TypeError(
+            "The model's observation is a dist.LogDensity, which cannot be drawn from. "
+            "To simulate or forecast, use a distribution that can."
+        )
+    y = jax.tree.map(jnp.asarray, observation.sample(observation_key))
+    return x, jax.tree.map(lambda a: a.astype(default_float() if is_float(a) else a.dtype), y)
+
+
+class _AnyParts:
+    """Stands for an observation with unknown parts, each of them a zero."""
+
+    def __getitem__(self, name: Any) -> jax.Array:
+        if isinstance(name, int) and name > 64:
+            raise IndexError(name)
+        return jnp.zeros(())
+
+    def __getattr__(self, name: str) -> jax.Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return jnp.zeros(())
+
+
+def _guesses() -> Iterator[PyTree]:
+    yield from (jnp.zeros(()), jnp.zeros((), jnp.int32), _AnyParts())
+    yield from (jnp.zeros(size) for size in range(1, 17))
+
+
+def _blank_observation(observe: Any, y_like: PyTree) -> PyTree:
+    """Zeros shaped like an observation, which the model may need before it has made one."""
+    if y_like is not None:
+        return zeros_like(jax.eval_shape(observe, y_like))
+    errors = []
+    for guess in _guesses():
+        try:
+            blank = zeros_like(jax.eval_shape(lambda guess=guess: observe(guess)))
+            jax.eval_shape(observe, blank)
+        except _TRACE_ERRORS as error:
+            errors.append(error)
+        else:
+            return blank
+    if len({str(error) for error in errors}) > 1:
+        errors[0].add_note("If the model reads ctx.y_prev, pass y_like= to show its shape.")
+    raise errors[0]

@@ -1,0 +1,173 @@
+"""Parameters as one vector of free real numbers, for the estimators to move about in."""
+
+import difflib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax._model.constraints import Constraint
+from smcjax._records import Record, Settings, brief, static_field
+from smcjax._trees import PyTree, default_float, is_traced
+
+
+class _Slot(Settings):
+    """A leaf that is estimated, and where its free numbers lie in the vector."""
+
+    leaf: int
+    name: str
+    constraint: Constraint
+    free_shape: tuple[int, ...]
+    start: int
+    # The flat positions that move, among the leaf's free numbers.
+    moving: np.ndarray
+
+
+class Space(Record):
+    """A map between `params` and a free vector (P,). Build it with `parameter_space`.
+
+    It passes through `_jit.jit`, and new values of `params` do not recompile.
+    """
+
+    params: PyTree
+    slots: tuple[_Slot, ...] = static_field()
+
+    @property
+    def size(self) -> int:
+        return sum(len(slot.moving) for slot in self.slots)
+
+    def to_free(self, params: PyTree) -> jax.Array:
+        leaves = jax.tree.leaves(params)
+        parts = [
+            slot.constraint._to_free(jnp.asarray(leaves[slot.leaf], default_float())).ravel()
+            for slot in self.slots
+        ]
+        return jnp.concatenate([a[slot.moving] for a, slot in zip(parts, self.slots, strict=True)])
+
+    def _part(self, free: jax.Array, slot: _Slot) -> jax.Array:
+        part = free[slot.start : slot.start + len(slot.moving)]
+        size = int(np.prod(slot.free_shape))
+        if len(slot.moving) < size:
+            part = jnp.zeros(size, free.dtype).at[slot.moving].set(part)
+        return part.reshape(slot.free_shape)
+
+    def from_free(self, free: jax.Array) -> PyTree:
+        """Parameters that meet the constraints, with the fixed ones at their values."""
+        leaves, structure = jax.tree.flatten(self.params)
+        for slot in self.slots:
+            value = slot.constraint._from_free(self._part(free, slot))
+            if slot.constraint._elementwise and len(slot.moving) < value.size:
+                moves = np.isin(np.arange(value.size), slot.moving).reshape(value.shape)
+                value = jnp.where(moves, value, leaves[slot.leaf])
+            leaves[slot.leaf] = value
+        return jax.tree.unflatten(structure, leaves)
+
+    def log_jacobian(self, free: jax.Array) -> jax.Array:
+        """What turns a log-density of the parameters into one of the free vector."""
+        total = jnp.zeros((), free.dtype)
+        for slot in self.slots:
+            terms = slot.constraint._log_jacobian(self._part(free, slot))
+            total += (terms.ravel()[slot.moving] if slot.constraint._elementwise else terms).sum()
+        return total
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | float | int)
+
+
+def _label(entry: Any) -> Any:
+    return next(getattr(entry, field) for field in ("key", "name", "idx") if hasattr(entry, field))
+
+
+def _children(node: Any) -> dict[Any, Any] | None:
+    """The children of a pytree node by name or position, or None for a leaf."""
+    calls = iter([False])
+    pairs = jax.tree.leaves_with_path(node, is_leaf=lambda _: next(calls, True))
+    return None if pairs and not pairs[0][0] else {_label(path[0]): child for path, child in pairs}
+
+
+def spread(
+    argument: str, spec: Any, params: PyTree, is_entry: Callable[[Any], bool], where: str = "params"
+) -> list[Any]:
+    """An entry of the pytree prefix `spec`, or None, for each leaf of `params`."""
+    if spec is None or is_entry(spec):
+        return [spec] * len(jax.tree.leaves(params))
+    given, parts = _children(spec), _children(params)
+    if given is None or parts is None:
+        example = "smcjax.Positive()" if argument == "constraints" else "True"
+        raise TypeError(
+            f"{argument} has {spec!r} for {where}. It must follow the structure of params, with "
+            f"entries such as {example}."
+        )
+    for name in given.keys() - parts.keys():
+        close = difflib.get_close_matches(str(name), list(map(str, parts)), 1)
+        hint = f"Did you mean {close[0]!r}?" if close else "Remove it, or add it to params."
+        raise ValueError(f"{argument} names {name!r}, but {where} has only {list(parts)}. {hint}")
+    return [
+        entry
+        for name, part in parts.items()
+        for entry in spread(argument, given.get(name), part, is_entry, f"{where}[{name!r}]")
+    ]
+
+
+def parameter_space(params: PyTree, constraints: PyTree = None, fixed: PyTree = None) -> Space:
+    """Checks a start against its constraints. Call it outside `jit`.
+
+    Args:
+        params: The start. Leaves that are not numbers are left alone.
+        constraints: A pytree prefix of `params`. A missing entry is unconstrained.
+        fixed: Names in `params`, or a pytree prefix whose entries are True, a Boolean array that
+            marks the elements to hold, or a value to hold the parameter at.
+    """
+    if isinstance(fixed, str):
+        fixed = [fixed]
+    if isinstance(fixed, list | tuple | set | frozenset) and all(isinstance(n, str) for n in fixed):
+        fixed = dict.fromkeys(fixed, True)
+    rules = spread("constraints", constraints, params, lambda e: isinstance(e, Constraint))
+    holds = spread("fixed", fixed, params, _is_number)
+    pairs, structure = jax.tree.flatten_with_path(params)
+    leaves, slots, start = [], [], 0
+    for number, ((path, leaf), rule, hold) in enumerate(zip(pairs, rules, holds, strict=True)):
+        name = "params" + jax.tree_util.keystr(path)
+        if hold is not None and jnp.result_type(hold) != bool:
+            leaf, hold = jnp.broadcast_to(hold, jnp.shape(leaf)), True
+        leaves.append(leaf)
+        if _is_estimated(name, leaf, hold):
+            slots.append(_slot(number, name, leaf, rule or Constraint(), hold, start))
+            start += len(slots[-1].moving)
+    if not slots:
+        raise ValueError("There is nothing to estimate: params holds no number that is not fixed.")
+    return Space(jax.tree.unflatten(structure, leaves), tuple(slots))
+
+
+def _is_estimated(name: str, leaf: Any, hold: Any) -> bool:
+    if not _is_number(leaf) or np.size(leaf) == 0 or (hold is not None and np.all(hold)):
+        return False
+    dtype = jnp.result_type(leaf) if isinstance(leaf, int | float) else leaf.dtype
+    if jnp.issubdtype(dtype, jnp.signedinteger):
+        raise TypeError(
+            f"{name} is the integer {brief(leaf)}, which cannot be estimated. Write it as a float "
+            "(1.0, not 1), or name it in fixed= to hold it."
+        )
+    # Flags, keys and the unsigned counters of random streams are no parameters.
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def _slot(number: int, name: str, leaf: Any, rule: Constraint, hold: Any, start: int) -> _Slot:
+    shape = np.shape(leaf)
+    try:
+        held = np.broadcast_to(False if hold is None else hold, shape)
+    except ValueError:
+        raise ValueError(f"fixed has the shape {np.shape(hold)} for {name}, not {shape}.") from None
+    if held.any() and not rule._elementwise:
+        raise ValueError(f"{name} is a {rule!r}, so fix all of its elements or none.")
+    if not is_traced(leaf):
+        value = np.asarray(leaf, default_float())
+        if not rule._holds(value[~held] if rule._elementwise else value):
+            wanted = "be finite" if type(rule) is Constraint else f"lie strictly inside {rule!r}"
+            raise ValueError(f"{name} must {wanted}, but it is {brief(value)}. Start elsewhere.")
+    free_shape = jax.eval_shape(rule._to_free, jax.ShapeDtypeStruct(shape, default_float())).shape
+    moving = np.flatnonzero(~held) if rule._elementwise else np.arange(int(np.prod(free_shape)))
+    return _Slot(number, name, rule, free_shape, start, moving)

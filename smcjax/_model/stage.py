@@ -1,0 +1,144 @@
+"""A model at one step: the only place that calls its three functions."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from smcjax._dependence import reads
+from smcjax._derivatives import guard
+from smcjax._model.data import Frame
+from smcjax._model.errors import user_distribution
+from smcjax._model.model import Cloud, Context, Model
+from smcjax._trees import PyTree, default_float, describe, is_float, zeros_like
+from smcjax.dist._base import Distribution, ShapeMismatch
+
+_MOVING_SUPPORT = (
+    "The support of the model's observation moves with what is being differentiated (a parameter, "
+    "or a state that carries a pathwise derivative), so a filter's gradient would be wrong. Use "
+    "noise without hard edges, hold that parameter fixed, or fit without a gradient by "
+    "smcjax.estimation.iterated_filtering."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """A model, its parameters and the data of one step. Its methods handle one particle.
+
+    At the first step there is no previous state, and `x_prev` is None.
+    """
+
+    model: Model
+    params: PyTree
+    frame: Frame
+    cloud: Cloud | None = None
+
+    def replace(self, **changes: Any) -> "Stage":
+        return dataclasses.replace(self, **changes)
+
+    def context(self, **extra: Any) -> Context:
+        return Context(self.frame.t, self.frame.inputs, self.frame.y_prev, **extra)
+
+    @property
+    def complete(self) -> jax.Array:
+        """Whether no element of the observation is missing."""
+        flags = (leaf.all() for leaf in jax.tree.leaves(self.frame.observed))
+        return functools.reduce(jnp.logical_and, flags)
+
+    def prior(self, x_prev: PyTree) -> Distribution:
+        """The distribution of the state before the observation: initial, or a transition."""
+        if x_prev is None:
+            name, function, given = "The model's initial", self.model.initial, ()
+        else:
+            name, function, given = "The model's transition", self.model.transition, (x_prev,)
+        return user_distribution(name, function, self.params, *given, self.context())
+
+    def draw(self, key: jax.Array, x_prev: PyTree) -> PyTree:
+        """A state drawn from `prior`."""
+        prior = self.prior(x_prev)
+        check_sampler(prior, x_prev)
+        return conform(prior.sample(key), x_prev)
+
+    def log_prior(self, x: PyTree, x_prev: PyTree, needed_by: str) -> jax.Array:
+        """The log-density of `prior`, or an error that names who needs it."""
+        prior = self.prior(x_prev)
+        check_density(prior, x_prev, needed_by)
+        return jnp.asarray(prior.log_prob(x), default_float())
+
+    def observation(self, x: PyTree, x_prev: PyTree) -> Distribution:
+        ctx = self.context(x_prev=zeros_like(x) if x_prev is None else x_prev)
+        function = self.model.observation
+        return user_distribution("The model's observation", function, self.params, x, ctx)
+
+    def log_observation(self, x: PyTree, x_prev: PyTree) -> jax.Array:
+        """log g(y | x), with the missing elements integrated out."""
+        observation = self.observation(x, x_prev)
+        if not observation._has_density:
+            raise TypeError(
+                "The model's observation is a dist.Simulator, which has no density to weigh "
+                "particles by. Wrap the model: smcjax.models.likelihood_free(model, bandwidth)."
+            )
+        self.check_observation(observation)
+        log_prob = observation._observed_log_prob(self.frame.y, self.frame.observed)
+        log_prob = jnp.asarray(log_prob, default_float())
+        return guard(log_prob, observation._support_bounds(), _MOVING_SUPPORT)
+
+    def check_observation(self, observation: Distribution) -> None:
+        try:
+            observation._check_value(self.frame.y)
+        except ShapeMismatch as error:
+            raise ValueError(
+                f"One row of ys does not fit the model's observation, which gives {error}. Time "
+                "must be the leading axis of ys: transpose it, drop an axis of length 1, or give "
+                "the observation's parameters the shape of a row."
+            ) from None
+
+    def observation_reads_previous(self, x: PyTree) -> bool:
+        """Whether the observation depends on `ctx.x_prev`. `x` is any one state."""
+        return reads(lambda x_prev: self.log_observation(x, x_prev), x)
+
+    def assimilate(self, x: PyTree, x_prev: PyTree) -> PyTree:
+        """The state as it is kept once it has been weighed. For most models, `x` itself."""
+        ctx = self.context(x_prev=zeros_like(x) if x_prev is None else x_prev)
+        return self.model._assimilate(self.params, x, self.frame.y, self.frame.observed, ctx)
+
+
+def _prior_name(x_prev: PyTree) -> str:
+    return "initial" if x_prev is None else "transition"
+
+
+def check_sampler(prior: Distribution, x_prev: PyTree) -> None:
+    if not prior._has_sampler:
+        raise TypeError(
+            f"The model's {_prior_name(x_prev)} is a dist.LogDensity, which cannot be drawn from. "
+            "Use a distribution that can."
+        )
+
+
+def check_density(prior: Distribution, x_prev: PyTree, needed_by: str) -> None:
+    if not prior._has_density:
+        raise TypeError(
+            f"{needed_by} needs the density of the model's {_prior_name(x_prev)}, but that is a "
+            "dist.Simulator. Write it as a distribution, or choose a method that only simulates."
+        )
+
+
+def conform(x: PyTree, x_prev: PyTree, source: str = "The model's transition") -> PyTree:
+    """A new state in the precision of the last, which it must match in everything else."""
+    x = jax.tree.map(jnp.asarray, x)
+    if x_prev is None:
+        return jax.tree.map(lambda a: a.astype(default_float() if is_float(a) else a.dtype), x)
+
+    def form(tree: PyTree) -> Any:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, [(jnp.shape(leaf), is_float(leaf)) for leaf in leaves]
+
+    if form(x) != form(x_prev):
+        raise TypeError(
+            f"{source} turns a state like {describe(x_prev)} into one like {describe(x)}. A state "
+            "must keep its structure, shapes and kind (float or integer): make initial and "
+            "transition agree."
+        )
+    return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), x, x_prev)

@@ -1,0 +1,1 @@
+"""The one scan over time, and the tasks that need nothing more."""

@@ -1,0 +1,210 @@
+"""The tasks `filter` and `log_likelihood`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax._jit import jit
+from smcjax._model.data import Series
+from smcjax._model.model import Model, check_function
+from smcjax._model.stage import Stage
+from smcjax._records import Record, brief, columns, dataframe
+from smcjax._tasks.scan import Scanned, prepare, report, scan_filter
+from smcjax._trees import PyTree, default_float, is_traced
+from smcjax.filters._cloud import ParticleState
+from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._status import Status
+
+
+class FilterResult(Record):
+    """What `filter` found. T is the number of steps, and N that of particles.
+
+    Attributes:
+        log_likelihood: log p(y_0, ..., y_(T-1)).
+        log_likelihood_increments: log p(y_t | y_<t), (T,).
+        mean: E[x_t | y_≤t], shaped like the state with a leading axis (T,).
+        variance: The variance of each element of the state, likewise.
+        ess: The effective sample size after each step, (T,). Infinite for an exact method.
+        resampled: Whether each step began by resampling, (T,).
+        status: The `Status` of the first step that failed, or `Status.OK`.
+        failed_at: That step, or -1.
+        state: The method's state after the last step.
+        acceptance_rate: That of a move or a rejection loop, (T,), if there is one.
+        quantiles: On request, shaped like the state with leading axes (T, Q).
+        summary: On request, what `summary` returned, with a leading axis (T,).
+        particles: On request, shaped like the state with leading axes (T, N).
+        log_weights: With them, their normalised log-weights, (T, N).
+        ancestors: With them, each particle's parent in the step before, (T, N).
+    """
+
+    log_likelihood: jax.Array
+    log_likelihood_increments: jax.Array
+    mean: PyTree
+    variance: PyTree
+    ess: jax.Array
+    resampled: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+    state: Any
+    acceptance_rate: jax.Array | None = None
+    quantiles: PyTree = None
+    summary: PyTree = None
+    particles: PyTree = None
+    log_weights: jax.Array | None = None
+    ancestors: jax.Array | None = None
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows = dict(super()._rows())  # type: ignore[arg-type]
+        if isinstance(self.status, jax.Array) and not is_traced(self) and self.status.ndim == 0:
+            rows["status"] = Status(int(self.status)).name
+            rows["resampled"] = f"at {np.sum(self.resampled)} of {len(self.resampled)} steps"
+            rows["ess"] = f"least {brief(self.ess.min())}, mean {brief(self.ess.mean())}"
+        return list(rows.items())
+
+    def to_dataframe(self, index: Any = None) -> Any:
+        """A pandas DataFrame with a row for each step, labelled by `index` if it is given."""
+        table = {"log_likelihood_increment": np.asarray(self.log_likelihood_increments)}
+        for name in ("mean", "variance", "quantiles", "summary", "ess", "resampled"):
+            table |= columns(name, getattr(self, name))
+        return dataframe(table | columns("acceptance_rate", self.acceptance_rate), index)
+
+
+def log_likelihood(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method,
+    *,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+) -> jax.Array:
+    """The scalar log p(y_0, ..., y_(T-1)), or a particle filter's estimate of it.
+
+    The arguments are those of `filter`. `jax.grad` of it is a consistent estimate of the score,
+    and `jacfwd`, `jacrev`, `hessian` and `vmap` work too. It is -inf, with a zero gradient, if an
+    observation is impossible.
+    """
+    series = prepare("log_likelihood", key, model, ys, method, inputs, mask)
+    result = _log_likelihood(key, model, params, series, method)
+    report(result, model, params, series)
+    return result.log_likelihood
+
+
+@jit
+def _log_likelihood(
+    key: jax.Array, model: Model, params: PyTree, series: Series, method: Method
+) -> Scanned:
+    def run(method: Method, key: jax.Array, params: PyTree, series: Series) -> Any:
+        scanned = scan_filter(key, model, params, series, method)
+        unused: Any = None
+        return scanned._replace(increments=unused, state=None, singular=None), scanned.singular
+
+    return method._run(run, key, params, series)
+
+
+def filter(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method,
+    *,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    state: Any = None,
+    quantiles: Sequence[float] | None = None,
+    summary: Callable[[PyTree, jax.Array], PyTree] | None = None,
+    store_particles: bool = False,
+) -> FilterResult:
+    """Computes p(x_t | y_≤t) and log p(y_t | y_<t) at every step. The results are differentiable.
+
+    Args:
+        key: A JAX key.
+        model: The model.
+        params: Its parameters, any pytree.
+        ys: The observations, with time on the leading axis (T,). NaN means missing.
+        method: How to filter, such as `ParticleFilter(1024)` or `Kalman()`.
+        inputs: Known covariates, with the leading axis (T,).
+        mask: False where an observation is missing. Shaped (T,), or like `ys`.
+        state: The `state` of an earlier result, which `ys` then continues.
+        quantiles: Levels (Q,) from 0 to 1, at which to report each element of the state.
+        summary: `(particles, log_weights)` -> any pytree, called on the cloud after each step.
+        store_particles: Whether to keep every cloud, which takes memory in N times T.
+
+    Returns:
+        A `FilterResult`.
+    """
+    series = prepare("filter", key, model, ys, method, inputs, mask)
+    if state is not None:
+        method._check_state(state)
+    if summary is not None:
+        check_function("summary", summary, "particles", "log_weights")
+    options = {"summary": summary, "store_particles": bool(store_particles)}
+    result = _filter(key, model, params, series, method, state, as_levels(quantiles), **options)
+    report(result, model, params, series, state)
+    return result
+
+
+def as_levels(quantiles: Any) -> Any:
+    """Checked quantile levels (Q,), or None."""
+    if quantiles is None or is_traced(quantiles):
+        return quantiles
+    levels = np.asarray(quantiles, default_float())
+    if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(
+            f"quantiles must be a list of levels from 0 to 1, such as [0.05, 0.95], not {quantiles}."
+        )
+    return levels
+
+
+@jit
+def _filter(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    series: Series,
+    method: Method,
+    state: Any,
+    levels: jax.Array | None,
+    *,
+    summary: Callable[[PyTree, jax.Array], PyTree] | None,
+    store_particles: bool,
+) -> FilterResult:
+    def run(
+        method: Method, key: jax.Array, params: PyTree, series: Series, state: Any, levels: Any
+    ) -> Any:
+        def record(_: None, stage: Stage, previous: Any, state: Any, info: StepInfo) -> Any:
+            kept = dict(zip(("mean", "variance"), state._moments(model), strict=True))
+            kept.update(
+                ess=info.ess, resampled=info.resampled, acceptance_rate=info.acceptance_rate
+            )
+            if levels is not None:
+                kept["quantiles"] = state._quantiles(model, levels)
+            if (summary or store_particles) and not isinstance(state, ParticleState):
+                raise TypeError(
+                    f"summary= and store_particles= need particles, and {type(method).__name__} "
+                    "has none. Use mean, variance and quantiles=, or a ParticleFilter."
+                )
+            if summary is not None:
+                kept["summary"] = summary(state.particles, state.log_weights)
+            if store_particles:
+                kept.update(particles=state.particles, log_weights=state.log_weights)
+                kept["ancestors"] = info.ancestors
+            return None, jax.tree.map(jnp.asarray, kept)
+
+        scanned = scan_filter(key, model, params, series, method, record, state)
+        result = FilterResult(
+            log_likelihood=scanned.log_likelihood,
+            log_likelihood_increments=scanned.increments,
+            status=scanned.status,
+            failed_at=scanned.failed_at,
+            state=scanned.state,
+            **scanned.outputs,
+        )
+        return result, scanned.singular
+
+    return method._run(run, key, params, series, state, levels)

@@ -1,0 +1,110 @@
+"""The one scan over time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._checks import check_key
+from smcjax._model.data import Series, as_series, frames
+from smcjax._model.model import Model, check_model
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree, index, is_traced, prepend
+from smcjax._weights import accurate_sum
+from smcjax.filters._method import Method, StepInfo, check_method
+from smcjax.filters._status import first_failure, warn_of_failure
+
+# (carry, stage, previous state, state, info) -> (carry, this step's output)
+Recorder: TypeAlias = Callable[[Any, Stage, Any, Any, StepInfo], tuple[Any, PyTree]]
+
+
+class Scanned(NamedTuple):
+    """A filter's pass over a series. `increments` and `outputs` have the leading axis (T,)."""
+
+    log_likelihood: jax.Array
+    increments: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+    state: Any
+    carry: Any
+    outputs: PyTree
+    singular: jax.Array | None
+
+
+def _record_nothing(*_: Any) -> tuple[None, None]:
+    return None, None
+
+
+def scan_filter(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    series: Series,
+    method: Method,
+    record: Recorder = _record_nothing,
+    state: Any = None,
+    carry: Any = None,
+) -> Scanned:
+    """Runs `method` over `series`, from the start or after `state`, and stacks what `record` gives.
+
+    At the start, `record` is called with None as the previous state. For derivatives that can be
+    trusted, call this through `method._run`.
+    """
+    stacked = frames(series, state)
+    steps = jax.vmap(method._noise)(_random.fold_in(key, stacked.t)), stacked
+
+    def advance(before: Any, step: Any) -> tuple[Any, Any]:
+        (previous, carry), (noise, frame) = before, step
+        stage = Stage(model, params, frame)
+        if previous is None:
+            state, info = method._start(noise, stage)
+        else:
+            state, info = method._advance(noise, stage, previous)
+        carry, output = record(carry, stage, previous, state, info)
+        return (state, carry), (info.log_likelihood_increment, info.status, output, info._singular)
+
+    # Under reverse-mode autodiff only the states are stored, and each step is redone.
+    body = jax.checkpoint(advance, prevent_cse=False)
+    if state is None:
+        start, (*first, singular) = advance((None, carry), index(steps, 0))
+        (state, carry), (*rest, later) = jax.lax.scan(body, start, index(steps, slice(1, None)))
+        increments, statuses, outputs = prepend(first, rest)
+    else:
+        before = state._replace(y=index(stacked.y_prev, 0)), carry
+        (state, carry), (increments, statuses, outputs, later) = jax.lax.scan(body, before, steps)
+        singular = None
+    flags = [flag.any() for flag in (singular, later) if flag is not None]
+    total = accurate_sum(increments)
+    # An impossible series has no gradient, and must not spoil those of others in a batch.
+    total = jnp.where(total == -jnp.inf, -jnp.inf, total)
+    return Scanned(
+        total,
+        increments,
+        *first_failure(statuses, stacked.t),
+        state,
+        carry,
+        outputs,
+        jnp.stack(flags).any() if flags else None,
+    )
+
+
+def prepare(
+    task: str, key: Any, model: Any, ys: Any, method: Any, inputs: Any, mask: Any
+) -> Series:
+    """Checks the arguments that every task shares, and converts its data. Call it outside `jit`."""
+    call = f"{task}(key, model, params, ys, method)"
+    check_key(key, call)
+    check_model(model, call)
+    check_method(method, call)
+    return as_series(ys, inputs, mask)
+
+
+def report(result: Any, model: Model, params: PyTree, series: Series, after: Any = None) -> None:
+    """Outside a JAX transformation, warns if `result.status` shows a failure."""
+    if is_traced((result, params, series)) or not int(result.status):
+        return
+    stacked = frames(jax.tree.map(jnp.asarray, series), after)
+    frame = index(stacked, int(result.failed_at) - int(stacked.t[0]))
+    warn_of_failure(result.status, model, params, frame)

@@ -1,0 +1,112 @@
+"""Importance weights, kept as logarithms."""
+
+import jax
+import jax.numpy as jnp
+
+from smcjax._trees import PyTree
+
+
+def normalize(log_weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Log-weights (N,) that sum to one, the log of the old sum, and the effective sample size.
+
+    If all weights are zero the log-sum is -inf and the size is 0. NaN or +inf gives NaN.
+    """
+    peak, shifted = _shift(log_weights, 0)
+    weights = jnp.exp(shifted)
+    empty = weights.sum() == 0
+    total = jnp.where(empty, 1, weights.sum())
+    ess = jnp.where(empty, 0, total**2 / (weights**2).sum())
+    log_total = jnp.log(total)
+    return shifted - log_total, peak[0] + log_total, jax.lax.stop_gradient(ess)
+
+
+def log_sum_exp(log_terms: jax.Array, axis: int = 0) -> jax.Array:
+    """log Σ exp along `axis`, with a zero derivative, not NaN, where every term is -inf."""
+    peak, shifted = _shift(log_terms, axis)
+    total = jnp.exp(shifted).sum(axis)
+    return peak.squeeze(axis) + jnp.log(jnp.where(total == 0, 1, total))
+
+
+def _shift(log_terms: jax.Array, axis: int) -> tuple[jax.Array, jax.Array]:
+    """The largest term, and the terms less it. XLA's `max` may skip a NaN, but a sum will not."""
+    peak = jax.lax.stop_gradient(log_terms).max(axis, keepdims=True)
+    # The `where` drops the derivative of a zero weight, which may be NaN.
+    return peak, jnp.where(log_terms == -jnp.inf, -jnp.inf, log_terms - peak)
+
+
+def _along_rows(weights: jax.Array, leaf: jax.Array) -> jax.Array:
+    return weights.reshape(weights.shape + (1,) * (leaf.ndim - 1))
+
+
+def weighted_mean(log_weights: jax.Array, values: PyTree) -> PyTree:
+    """The mean over the leading axis of every leaf, under normalised log-weights (N,)."""
+    weights = jnp.exp(log_weights)
+
+    def mean(leaf: jax.Array) -> jax.Array:
+        share = _along_rows(weights, leaf)
+        # A particle of weight zero may have run off to infinity.
+        return (share * jnp.where(share == 0, 0, leaf)).sum(0) / weights.sum()
+
+    return jax.tree.map(mean, values)
+
+
+def weighted_moments(log_weights: jax.Array, values: PyTree) -> tuple[PyTree, PyTree]:
+    """The mean and the variance of each element, over the leading axis of every leaf."""
+    mean = weighted_mean(log_weights, values)
+    squares = jax.tree.map(lambda leaf, centre: (leaf - centre) ** 2, values, mean)
+    return mean, weighted_mean(log_weights, squares)
+
+
+def weighted_quantiles(log_weights: jax.Array, values: PyTree, levels: jax.Array) -> PyTree:
+    """For each element, the least value whose cumulative weight reaches each of `levels` (Q,).
+
+    A leaf of shape (N, ...) gives one of shape (Q, ...).
+    """
+    weights = jnp.exp(log_weights)
+
+    def of_column(column: jax.Array) -> jax.Array:
+        order = jnp.argsort(column)
+        cumulative = jax.lax.cummax(jnp.cumsum(jax.lax.stop_gradient(weights)[order]))
+        targets = jnp.maximum(levels * cumulative[-1], jnp.finfo(cumulative.dtype).tiny)
+        return column[order[jnp.searchsorted(cumulative, targets)]]
+
+    def of_leaf(leaf: jax.Array) -> jax.Array:
+        found = jax.vmap(of_column, 1, 1)(leaf.reshape(len(leaf), -1))
+        return found.reshape(len(levels), *leaf.shape[1:])
+
+    return jax.tree.map(of_leaf, values)
+
+
+def accurate_sum(terms: jax.Array) -> jax.Array:
+    """The sum of `terms` (T,), to the last digit, where a running float32 sum would lose some.
+
+    Each term is split into a multiple of one power of two, whose sums are exact, and a small rest
+    (Rump, Ogita and Oishi, 2008).
+    """
+    plain = jax.lax.stop_gradient(terms)
+    _, exponent = jnp.frexp(jnp.abs(plain).sum())
+    least = jnp.finfo(terms.dtype).minexp
+    grid = jnp.ldexp(
+        jnp.ones((), terms.dtype), jnp.maximum(exponent - jnp.finfo(terms.dtype).nmant, least)
+    )
+    coarse = jnp.where(jnp.isfinite(plain), jnp.round(plain / grid) * grid, 0)
+    return coarse.sum() + (terms - coarse).sum()
+
+
+def mixture_quantiles(
+    log_weights: jax.Array, means: jax.Array, variances: jax.Array, levels: jax.Array
+) -> jax.Array:
+    """Quantiles (Q, ...) of mixtures of normals with means and variances (N, ...), by bisection."""
+    scales = jnp.sqrt(jnp.maximum(variances, jnp.finfo(log_weights.dtype).tiny))
+
+    def at_level(level: jax.Array) -> jax.Array:
+        def halve(_: jax.Array, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            middle = (ends[0] + ends[1]) / 2
+            below = jax.scipy.special.ndtr((middle[None] - means) / scales)
+            low = weighted_mean(log_weights, below) < level
+            return jnp.where(low, middle, ends[0]), jnp.where(low, ends[1], middle)
+
+        ends = (means - 8 * scales).min(0), (means + 8 * scales).max(0)
+        return jax.lax.fori_loop(0, 32, halve, ends)[1]
+
+    return jax.lax.stop_gradient(jax.vmap(at_level)(levels))

@@ -1,0 +1,117 @@
+"""Turns what a model function returns into one distribution."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._trees import PyTree, describe
+from smcjax.dist._base import Distribution, ShapeMismatch
+from smcjax.dist._foreign import adopt
+
+
+class NotADistribution(TypeError):
+    """The model layer rewords this in the user's terms."""
+
+
+def looks_like_distribution(value: Any) -> bool:
+    return hasattr(value, "log_prob") and hasattr(value, "sample")
+
+
+def as_distribution(value: Any) -> Distribution:
+    """One of ours, from one of ours, another library's, or a pytree of either."""
+    if isinstance(value, Distribution):
+        return value
+    if isinstance(value, type):
+        raise NotADistribution(f"the class {value.__name__}, without its arguments")
+    if looks_like_distribution(value):
+        return adopt(value)
+    parts, structure = jax.tree.flatten(value, is_leaf=looks_like_distribution)
+    if not parts or parts[0] is value:
+        is_array = isinstance(value, jax.Array | float | int)
+        raise NotADistribution("an array" if is_array else f"a {type(value).__name__}")
+    return Independent(tuple(map(as_distribution, parts)), structure)
+
+
+def either(flags: Iterable[Any]) -> Any:
+    """Whether any flag is set. A Python bool where that is known at trace time."""
+    flags = list(flags)
+    if any(flag is True for flag in flags):
+        return True
+    return functools.reduce(operator.or_, flags, False)
+
+
+class Independent(Distribution):
+    """A pytree of independent parts."""
+
+    _arrays = ("parts",)
+    _statics = ("structure",)
+
+    def __init__(self, parts: tuple[Distribution, ...], structure: Any) -> None:
+        self.parts = parts
+        self.structure = structure
+
+    def _each(self, *trees: PyTree) -> Iterable[tuple[Any, ...]]:
+        """Each part, with its share of every tree."""
+        return zip(self.parts, *map(self.structure.flatten_up_to, trees), strict=True)
+
+    def _keys(self, key: jax.Array) -> Iterable[tuple[Distribution, jax.Array]]:
+        return ((part, _random.part_key(key, number)) for number, part in enumerate(self.parts))
+
+    def sample(self, key: jax.Array) -> PyTree:
+        """One draw of every part."""
+        return self.structure.unflatten([part.sample(key) for part, key in self._keys(key)])
+
+    def log_prob(self, value: PyTree) -> jax.Array:
+        """The sum over the parts."""
+        return jnp.asarray(sum(part.log_prob(own) for part, own in self._each(value)))
+
+    @property
+    def _has_density(self) -> bool:
+        return all(part._has_density for part in self.parts)
+
+    @property
+    def _has_sampler(self) -> bool:
+        return all(part._has_sampler for part in self.parts)
+
+    def _support_bounds(self) -> PyTree:
+        return jax.tree.leaves([part._support_bounds() for part in self.parts]) or None
+
+    def _is_singular(self, value: PyTree) -> Any:
+        return either(part._is_singular(own) for part, own in self._each(value))
+
+    def _failed(self, value: PyTree) -> jax.Array:
+        return either(part._failed(own) for part, own in self._each(value))
+
+    def _check_value(self, value: PyTree) -> None:
+        try:
+            pairs = list(self._each(value))
+        except (ValueError, TypeError) as error:
+            names = self.structure.unflatten([type(part).__name__ for part in self.parts])
+            wanted = str(names).replace("'", "")
+            raise ShapeMismatch(f"draws like {wanted}, not {describe(value)}") from error
+        for part, own in pairs:
+            part._check_value(own)
+
+    def _observed_log_prob(self, value: PyTree, observed: PyTree) -> jax.Array:
+        triples = self._each(value, observed)
+        return jnp.asarray(sum(part._observed_log_prob(own, seen) for part, own, seen in triples))
+
+    def _pathwise_sample(self, key: jax.Array) -> tuple[PyTree, Any]:
+        draws = [part._pathwise_sample(key) for part, key in self._keys(key)]
+        return self._join(draws)
+
+    def _pathwise_log_prob(self, value: PyTree) -> jax.Array:
+        return jnp.asarray(sum(part._pathwise_log_prob(own) for part, own in self._each(value)))
+
+    def _blend(self, at_rest: Self, share: float, value: PyTree) -> tuple[PyTree, jax.Array]:
+        pairs = zip(self._each(value), at_rest.parts, strict=True)
+        return self._join([part._blend(rest, share, own) for (part, own), rest in pairs])
+
+    def _join(self, results: list[tuple[PyTree, Any]]) -> tuple[PyTree, Any]:
+        values, log_probs = zip(*results, strict=True)
+        return self.structure.unflatten(values), sum(log_probs)

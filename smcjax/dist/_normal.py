@@ -1,0 +1,189 @@
+"""The normal distribution, its logarithmic cousin and its multivariate form."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from smcjax import _linalg, _random
+from smcjax._derivatives import attach
+from smcjax._trees import PyTree, as_float, is_traced
+from smcjax.dist._base import Elementwise, Reparameterized, check_shapes, nan_unless, parameter
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def _lost_in_rounding(scale: jax.Array, value: jax.Array) -> jax.Array:
+    return (scale <= 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)).any()
+
+
+def _divide(full: jax.Array, at_rest: jax.Array, share: float) -> tuple[jax.Array, jax.Array]:
+    """A parameter twice: with the derivative that the draw takes, and with the remainder."""
+    return at_rest + share * (full - at_rest), attach(full, (1 - share) * (full - at_rest))
+
+
+class Normal(Reparameterized, Elementwise):
+    """Independent normal elements.
+
+    Args:
+        loc: The mean, of any shape.
+        scale: The standard deviation, broadcast against `loc`. Zero makes an element equal to its
+            mean, where its log-probability is then 0.
+    """
+
+    _arrays = ("loc", "scale")
+    _statics = ("_noiseless",)
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self.loc = as_float(loc)
+        self.scale = parameter("Normal", "scale", scale, lambda s: s >= 0, "zero or more")
+        self._noiseless = not is_traced(scale) and bool((np.asarray(scale) == 0).any())
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        """One draw, shaped like `loc` and `scale` broadcast together."""
+        noise = _random.normal(key, self._shape, jnp.result_type(self.loc, self.scale))
+        return self.loc + nan_unless(self.scale >= 0, self.scale) * noise
+
+    def _log_probs(self, value: jax.Array) -> jax.Array:
+        point = self.scale == 0
+        scale = jnp.where(point, 1, self.scale)
+        z = (value - self.loc) * (1 / scale)
+        peak = jnp.where(point, 0, -jnp.log(scale) - HALF_LOG_TWO_PI)
+        return jnp.where(point & (jnp.abs(z) > 0), -jnp.inf, peak - 0.5 * z * z)
+
+    def _cdf(self, value: jax.Array) -> jax.Array:
+        return jax.scipy.special.ndtr((value - self.loc) / self.scale)
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        return jnp.broadcast_to(self.loc, self._shape), jnp.broadcast_to(self.scale**2, self._shape)
+
+    def _is_singular(self, value: jax.Array) -> Any:
+        return self._noiseless or _lost_in_rounding(self.scale, value)
+
+    def _blend(self, at_rest: Self, share: float, value: PyTree) -> tuple[PyTree, jax.Array]:
+        loc, other_loc = _divide(self.loc, at_rest.loc, share)
+        scale, other_scale = _divide(self.scale, at_rest.scale, share)
+        noise = stop_gradient((value - self.loc) * (1 / self.scale))
+        return attach(value, loc + scale * noise), Normal(other_loc, other_scale).log_prob(value)
+
+
+class LogNormal(Reparameterized, Elementwise):
+    """Independent positive elements, whose logarithms are `Normal(loc, scale)`."""
+
+    _arrays = ("loc", "scale")
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self.loc = as_float(loc)
+        self.scale = parameter("LogNormal", "scale", scale, lambda s: s >= 0, "zero or more")
+
+    @property
+    def _normal(self) -> Normal:
+        return Normal(self.loc, self.scale)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        """One draw, shaped like `loc` and `scale` broadcast together."""
+        return jnp.exp(self._normal.sample(key))
+
+    def _log_probs(self, value: jax.Array) -> jax.Array:
+        log_value = jnp.log(jnp.where(value <= 0, 1, value))
+        return jnp.where(value <= 0, -jnp.inf, self._normal._log_probs(log_value) - log_value)
+
+    def _cdf(self, value: jax.Array) -> jax.Array:
+        return self._normal._cdf(jnp.log(jnp.maximum(value, 0)))
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        mean = jnp.exp(self.loc + self.scale**2 / 2)
+        return mean, mean**2 * jnp.expm1(self.scale**2)
+
+    def _is_singular(self, value: jax.Array) -> Any:
+        return _lost_in_rounding(self.scale, 1 + jnp.abs(jnp.log(value)))
+
+    def _blend(self, at_rest: Self, share: float, value: PyTree) -> tuple[PyTree, jax.Array]:
+        log_value = jnp.log(value)
+        moving, log_prob = self._normal._blend(at_rest._normal, share, log_value)
+        return attach(value, value * moving), log_prob - log_value.sum()
+
+
+class MultivariateNormal(Reparameterized):
+    """A normal vector with correlated elements.
+
+    Args:
+        loc: The mean, of shape (d,).
+        cov: The covariance, of shape (d, d). It may be singular. Draws then lie in a subspace, and
+            `log_prob` is the density of those elements that the earlier ones leave free.
+    """
+
+    _arrays = ("loc", "cov")
+    _statics = ("_noiseless",)
+
+    def __init__(self, loc: Any, cov: Any) -> None:
+        loc, matrix = as_float(loc), as_float(cov)
+        square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+        if not square or loc.shape not in ((), matrix.shape[:1]):
+            raise ValueError(
+                f"MultivariateNormal needs loc of shape (d,) and cov of shape (d, d), but they are "
+                f"{loc.shape} and {matrix.shape}. For independent elements, use Normal(loc, scale)."
+            )
+        self.loc = jnp.broadcast_to(loc, matrix.shape[:1])
+        self.cov = matrix
+        self._noiseless = not is_traced(cov) and _check_covariance(np.asarray(cov, dtype=float))
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        """One draw, of shape (d,)."""
+        noise = _random.normal(key, self.loc.shape, jnp.result_type(self.loc, self.cov))
+        return self.loc + _linalg.matvec(_linalg.cholesky(self.cov), noise)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        """The log-density of one vector of shape (d,)."""
+        return log_density(self.loc, _linalg.cholesky(self.cov), jnp.asarray(value))
+
+    def _observed_log_prob(self, value: jax.Array, observed: jax.Array) -> jax.Array:
+        factor = _linalg.cholesky(_linalg.restrict(self.cov, observed))
+        padded = log_density(jnp.where(observed, self.loc, 0), factor, value * observed)
+        return padded + HALF_LOG_TWO_PI * (~observed).sum(dtype=padded.dtype)
+
+    def _check_value(self, value: PyTree) -> None:
+        check_shapes(self.loc, value)
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        return self.loc, jnp.diagonal(self.cov)
+
+    def _is_singular(self, value: jax.Array) -> Any:
+        return self._noiseless or _lost_in_rounding(jnp.diagonal(_linalg.cholesky(self.cov)), value)
+
+    def _blend(self, at_rest: Self, share: float, value: PyTree) -> tuple[PyTree, jax.Array]:
+        full = _linalg.cholesky(self.cov)
+        loc, other_loc = _divide(self.loc, at_rest.loc, share)
+        factor, other_factor = _divide(full, _linalg.cholesky(at_rest.cov), share)
+        noise = stop_gradient(_linalg.whiten(full, value - self.loc))
+        moving = attach(value, loc + _linalg.matvec(factor, noise))
+        return moving, log_density(other_loc, other_factor, value)
+
+
+def log_density(loc: jax.Array, factor: jax.Array, value: jax.Array) -> jax.Array:
+    """The normal log-density of `value` (d,), given a factor from `_linalg.cholesky`."""
+    z = _linalg.whiten(factor, value - loc)
+    pivots = jnp.diagonal(factor)
+    fixed = pivots == 0
+    terms = -0.5 * z * z - jnp.log(jnp.where(fixed, 1, pivots)) - HALF_LOG_TWO_PI
+    rounding = 64 * jnp.finfo(z.dtype).eps * (jnp.abs(value) + jnp.abs(factor).sum(1))
+    return jnp.where(fixed, jnp.where(jnp.abs(z) > rounding, -jnp.inf, 0 * z), terms).sum()
+
+
+def _check_covariance(cov: np.ndarray) -> bool:
+    """Whether `cov` is singular. Raises if it is no covariance."""
+    if not np.isfinite(cov).all():
+        return False
+    spread = np.sqrt(np.abs(np.diagonal(cov)))
+    spread = np.where(spread > 0, spread, 1)
+    correlation = cov / np.outer(spread, spread)
+    least = np.linalg.eigvalsh(correlation)[0]
+    if np.abs(correlation - correlation.T).max() > 1e-3 or least < -1e-3:
+        raise ValueError(
+            "MultivariateNormal's cov must be symmetric and positive semi-definite, but it is "
+            f"{cov.tolist()}. If this is a Cholesky factor L, pass L @ L.T."
+        )
+    return bool(least < 1e-14)

@@ -1,0 +1,52 @@
+"""The state of a method that holds weighted points."""
+
+import jax
+
+from smcjax import _random
+from smcjax._model.model import Cloud, Model
+from smcjax._trees import PyTree, take
+from smcjax._weights import mixture_quantiles, weighted_mean, weighted_moments, weighted_quantiles
+from smcjax.filters._method import FilterState
+from smcjax.resampling._schemes import resample, systematic
+
+
+class ParticleState(FilterState):
+    """The filtering distribution as weighted points: particles, or the points of a grid.
+
+    Attributes:
+        t: The index of the last observation seen.
+        y: That observation, with zeros for its missing elements.
+        particles: States, with a leading axis (N,) on every leaf.
+        log_weights: Normalised log-weights, (N,).
+    """
+
+    particles: PyTree
+    log_weights: jax.Array
+    # What a move keeps between steps: the fields of a `Memory`, as a plain tuple.
+    _memory: PyTree = None
+
+    @property
+    def _cloud(self) -> Cloud:
+        return Cloud(self.particles, self.log_weights)
+
+    def _moments(self, model: Model) -> tuple[PyTree, PyTree]:
+        means, variances = jax.vmap(model._moments)(self.particles)
+        mean, between = weighted_moments(self.log_weights, means)
+        if variances is None:
+            return mean, between
+        within = weighted_mean(self.log_weights, variances)
+        return mean, jax.tree.map(lambda a, b: a + b, between, within)
+
+    def _quantiles(self, model: Model, levels: jax.Array) -> PyTree:
+        means, variances = jax.vmap(model._moments)(self.particles)
+        if variances is None:
+            return weighted_quantiles(self.log_weights, means, levels)
+        return jax.tree.map(
+            lambda mean, variance: mixture_quantiles(self.log_weights, mean, variance, levels),
+            means,
+            variances,
+        )
+
+    def _sample(self, key: jax.Array, num_samples: int) -> PyTree:
+        key = _random.fold_in(key, 0)
+        return take(self.particles, resample(systematic, key, self.log_weights, num_samples))

@@ -1,0 +1,188 @@
+"""What every filtering method is: a first step and a next step."""
+
+from collections.abc import Callable
+from typing import Any, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._checks import check_key
+from smcjax._jit import jit
+from smcjax._model.data import Series, as_step, frame
+from smcjax._model.model import Model, check_model
+from smcjax._model.stage import Stage
+from smcjax._records import Record, Settings
+from smcjax._trees import PyTree, is_traced
+from smcjax.filters._status import status_of, warn_of_failure
+
+# (method, *operands) -> (outputs, the `_singular` flags of its steps, or None)
+Run: TypeAlias = Callable[..., tuple[PyTree, Any]]
+
+
+class FilterState(Record):
+    """The filtering distribution after one step: the base of every method's state.
+
+    Attributes:
+        t: The index of the last observation seen.
+        y: That observation, with zeros for its missing elements.
+    """
+
+    t: jax.Array
+    y: PyTree
+
+    def _moments(self, model: Model) -> tuple[PyTree, PyTree]:
+        """The mean and the variance of each element of the state."""
+        raise NotImplementedError
+
+    def _quantiles(self, model: Model, levels: jax.Array) -> PyTree:
+        """Quantiles of each element of the state, with the leading axis (Q,)."""
+        raise NotImplementedError
+
+    def _sample(self, key: jax.Array, num_samples: int) -> PyTree:
+        """Equally weighted states, with the leading axis (num_samples,)."""
+        raise NotImplementedError
+
+
+class StepInfo(Record):
+    """What one step of a filter found.
+
+    Attributes:
+        log_likelihood_increment: log p(y_t | y_<t).
+        ess: The effective sample size after weighing. Infinite for an exact method.
+        resampled: Whether the step began by resampling.
+        status: A `Status`.
+        ancestors: The index of each particle's parent, (N,). None for an exact method.
+        acceptance_rate: That of a move or a rejection loop, if there is one. NaN if it did not run.
+    """
+
+    log_likelihood_increment: jax.Array
+    ess: jax.Array
+    resampled: jax.Array
+    status: jax.Array
+    ancestors: jax.Array | None = None
+    acceptance_rate: jax.Array | None = None
+    # Whether a gradient rule met a draw without a density. None if it cannot.
+    _singular: jax.Array | None = None
+
+
+def exact_info(log_increment: jax.Array) -> StepInfo:
+    """The info of a method that has no Monte Carlo error."""
+    ess = jnp.full((), jnp.inf, log_increment.dtype)
+    return StepInfo(log_increment, ess, jnp.asarray(False), status_of(log_increment))
+
+
+class Method(Settings):
+    """The base of the filtering methods: an immutable pair of pure functions, `init` and `step`.
+
+    Each mixes the time index into its key. One key passed to every step gives what `filter` gives
+    for that key, and a fresh key for each step is as good.
+    """
+
+    def init(
+        self,
+        key: jax.Array,
+        model: Model,
+        params: PyTree,
+        y: PyTree,
+        *,
+        inputs: PyTree = None,
+        mask: PyTree = None,
+    ) -> tuple[Any, StepInfo]:
+        """Filters the first observation. `y`, `inputs` and `mask` have no time axis.
+
+        Returns:
+            The filter's state and a `StepInfo`.
+        """
+        call = "init(key, model, params, y)"
+        return self._checked_step(call, key, model, params, None, as_step(y, inputs, mask))
+
+    def step(
+        self,
+        key: jax.Array,
+        model: Model,
+        params: PyTree,
+        state: Any,
+        y: PyTree,
+        *,
+        inputs: PyTree = None,
+        mask: PyTree = None,
+    ) -> tuple[Any, StepInfo]:
+        """Filters one more observation. `y`, `inputs` and `mask` have no time axis.
+
+        Returns:
+            The next state and a `StepInfo`.
+        """
+        call = "step(key, model, params, state, y)"
+        self._check_state(state)
+        return self._checked_step(call, key, model, params, state, as_step(y, inputs, mask))
+
+    def _checked_step(
+        self, call: str, key: jax.Array, model: Model, params: PyTree, state: Any, data: Series
+    ) -> tuple[Any, StepInfo]:
+        check_key(key, call)
+        check_model(model, call)
+        after, info = _one_step(self, key, model, params, state, data)
+        if not is_traced((after, info)) and info.status:
+            warn_of_failure(info.status, model, params, frame(data, state))
+        return after, info
+
+    def _check_state(self, state: Any) -> None:
+        """Raises unless this method can continue from `state`."""
+        if not isinstance(state, FilterState):
+            raise TypeError(
+                f"state must be a filter's state, but it is a {type(state).__name__}. Take it from "
+                "`state, info = method.init(...)`, or from `filter(...).state`."
+            )
+
+    def _noise(self, key: jax.Array) -> PyTree:
+        """What a step needs of its key. The scan works this out for all steps before it loops."""
+        return key
+
+    def _start(self, noise: PyTree, stage: Stage) -> tuple[Any, StepInfo]:
+        """The first step."""
+        raise NotImplementedError
+
+    def _advance(self, noise: PyTree, stage: Stage, state: Any) -> tuple[Any, StepInfo]:
+        """A later step. Its state and info have the structure of those of `_start`."""
+        raise NotImplementedError
+
+    def _run(self, run: Run, *operands: PyTree) -> PyTree:
+        """The outputs of `run(self, *operands)`, with derivatives that can be trusted.
+
+        Every task that may be differentiated calls the steps through this.
+        """
+        return run(self, *operands)[0]
+
+    def _with_plain_derivatives(self) -> Self:
+        """A copy whose steps give the right derivatives without `_run`, by plain autodiff.
+
+        Those of a step are wrong if its info has `_singular` set.
+        """
+        return self
+
+
+def check_method(method: Any, call: str) -> None:
+    """Raises unless `method` is a `Method`. `call` shows the right order of the arguments."""
+    if isinstance(method, Method):
+        return
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method is the class {method.__name__}. Call it, to get a method.")
+    raise TypeError(
+        f"method must be a filter such as smcjax.ParticleFilter(1024) or smcjax.Kalman(), but it "
+        f"is a {type(method).__name__}. The order is {call}."
+    )
+
+
+@jit
+def _one_step(
+    method: Method, key: jax.Array, model: Model, params: PyTree, state: Any, data: Series
+) -> tuple[Any, StepInfo]:
+    def run(method: Method, key: jax.Array, params: PyTree, state: Any, data: Series) -> Any:
+        stage = Stage(model, params, frame(data, state))
+        noise = method._noise(_random.fold_in(key, stage.frame.t))
+        first = state is None
+        state, info = method._start(noise, stage) if first else method._advance(noise, stage, state)
+        return (state, info._replace(_singular=None)), info._singular
+
+    return method._run(run, key, params, state, data)

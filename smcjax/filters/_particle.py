@@ -1,0 +1,164 @@
+"""The particle filter's settings."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+
+from smcjax import _random
+from smcjax._checks import fraction, whole_number
+from smcjax._derivatives import guard
+from smcjax._model.model import check_function
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree
+from smcjax.filters._cloud import ParticleState
+from smcjax.filters._method import Method, Run, StepInfo
+from smcjax.filters._plugins import FirstStage, Move, Proposal, UserFirstStage, UserProposal
+from smcjax.filters._step import Keys, particle_step
+from smcjax.gradients._block import Automatic
+from smcjax.gradients._estimator import Estimator
+from smcjax.gradients._rule import with_gradient
+from smcjax.resampling._schemes import MOST_SAMPLES, Resampler, systematic
+
+_MOVES = (
+    "A filter with move= has no consistent gradient. Leave move= out to differentiate or fit, or "
+    "use smcjax.estimation.iterated_filtering or pmmh."
+)
+
+
+class ParticleFilter(Method):
+    """The particle filter. Each step selects, moves, proposes and weighs; its state is a cloud.
+
+    The likelihood estimate (not its logarithm) is unbiased, unless a plug-in says otherwise.
+
+    Attributes:
+        num_particles: The number N of particles.
+        resampler: A function from `resampling`, or one like them.
+        ess_threshold: Resample when the effective sample size is below this share of the cloud. 0
+            never resamples, and 1 always does. A limit c on the weights' coefficient of variation
+            is a threshold of 1 / (1 + c²).
+        proposal: One from `proposals`, or `(p, x_prev, y, ctx)` -> the distribution to draw x_t
+            from. By default the transition, which also replaces a function of your own wherever
+            `y` is partly missing.
+        initial_proposal: For the first step, one from `proposals` or `(p, y, ctx)` -> a
+            distribution. A `proposal` from `proposals` serves that step too.
+        lookahead: `proposals.Lookahead()`, or `(p, x_prev, y, ctx)` -> a guess at
+            log p(y | x_prev), which makes this the auxiliary filter of Pitt and Shephard (1999).
+        move: One from `moves`, applied after each resampling.
+        offspring: Each of the N selected particles has this many offspring, so the cloud holds
+            `N * offspring` (Douc and Moulines, 2008).
+        gradient: One from `gradients`. By default a consistent one is chosen for the model.
+    """
+
+    num_particles: int
+    _: dataclasses.KW_ONLY
+    resampler: Resampler = systematic
+    ess_threshold: float = 0.5
+    proposal: Proposal | Callable[..., Any] | None = None
+    initial_proposal: Proposal | Callable[..., Any] | None = None
+    lookahead: FirstStage | Callable[..., Any] | None = None
+    move: Move | None = None
+    offspring: int = 1
+    gradient: Estimator | None = None
+    # The estimator whose derivatives the steps carry. None while only values are wanted.
+    _rule: Estimator | None = dataclasses.field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        for name in ("num_particles", "offspring"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name)))
+        object.__setattr__(self, "ess_threshold", fraction("ess_threshold", self.ess_threshold))
+        if self._size > MOST_SAMPLES:
+            raise ValueError(
+                f"A cloud can hold at most {MOST_SAMPLES} particles, not {self._size}. "
+                "Use fewer, or average several runs."
+            )
+        if isinstance(self.resampler, str):
+            raise TypeError("resampler must be a function, such as smcjax.resampling.systematic.")
+        check_function("resampler", self.resampler, "key", "log_weights", "num_samples")
+        self._check_plugin("proposal", Proposal, "proposals.Laplace()", "p", "x_prev", "y", "ctx")
+        self._check_plugin("initial_proposal", Proposal, "proposals.Laplace()", "p", "y", "ctx")
+        self._check_plugin(
+            "lookahead", FirstStage, "proposals.Lookahead()", "p", "x_prev", "y", "ctx"
+        )
+        self._check_plugin("move", Move, "moves.Regularize()")
+        self._check_plugin("gradient", Estimator, "gradients.Block()")
+        selective = [name for name in ("lookahead", "move") if getattr(self, name) is not None]
+        selective += ["offspring"] * (self.offspring > 1)
+        if selective and self.ess_threshold == 0:
+            raise ValueError(
+                f"{selective[0]}= acts when the filter resamples, and ess_threshold=0 never does. "
+                "Raise ess_threshold."
+            )
+        if selective and self._selects:
+            raise ValueError(
+                f"gradients.{type(self.gradient).__name__} replaces resampling, so it cannot be "
+                f"combined with {selective[0]}=. Leave one of them out."
+            )
+
+    def _check_plugin(self, name: str, kind: type, example: str, *arguments: str) -> None:
+        value = getattr(self, name)
+        if value is None or isinstance(value, kind):
+            return
+        if not arguments or isinstance(value, type) or not callable(value):
+            own = f", or a function ({', '.join(arguments)})" if arguments else ""
+            raise TypeError(f"{name} must be like smcjax.{example}{own}, but it is {value!r}.")
+        check_function(name, value, *arguments)
+
+    @property
+    def _size(self) -> int:
+        return self.num_particles * self.offspring
+
+    @property
+    def _estimator(self) -> Estimator:
+        return Automatic() if self.gradient is None else self.gradient
+
+    @property
+    def _selects(self) -> bool:
+        return self._estimator._selects
+
+    @property
+    def _first_stage(self) -> FirstStage | None:
+        chosen = self.lookahead
+        return chosen if isinstance(chosen, FirstStage | None) else UserFirstStage(chosen)
+
+    def _proposal(self, first: bool) -> Proposal | None:
+        chosen = self.initial_proposal if first else self.proposal
+        if chosen is None and isinstance(self.proposal, Proposal):
+            return self.proposal
+        return chosen if isinstance(chosen, Proposal | None) else UserProposal(chosen)
+
+    def _check_state(self, state: Any) -> None:
+        super()._check_state(state)
+        fits = isinstance(state, ParticleState) and state.log_weights.shape == (self._size,)
+        if not fits or (state._memory is None) != (self.move is None):
+            raise ValueError(
+                f"state does not come from a filter like this one, with {self._size} particles and "
+                f"move={self.move!r}. Continue with the method that made it."
+            )
+
+    def _noise(self, key: jax.Array) -> Keys:
+        return Keys(*_random.split(key, len(Keys._fields)))
+
+    def _start(self, noise: Keys, stage: Stage) -> tuple[ParticleState, StepInfo]:
+        return particle_step(self, noise, stage, None)
+
+    def _advance(self, noise: Keys, stage: Stage, state: Any) -> tuple[ParticleState, StepInfo]:
+        return particle_step(self, noise, stage, state)
+
+    def _run(self, run: Run, *operands: PyTree) -> PyTree:
+        if self.move is not None:
+            outputs, _ = run(self, *operands)
+            return guard(outputs, outputs, _MOVES)
+        if self._rule is not None:
+            return run(self, *operands)[0]
+
+        def with_rule(rule: Estimator | None, *operands: PyTree) -> Any:
+            return run(self._replace(_rule=rule), *operands)
+
+        return with_gradient(with_rule, self._estimator, operands)
+
+    def _with_plain_derivatives(self) -> Self:
+        if self.move is not None:
+            raise ValueError(_MOVES)
+        return self._replace(_rule=self._estimator)

@@ -1,0 +1,113 @@
+"""How a step can fail, and the warning that says so."""
+
+import enum
+import sys
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax._model.data import Frame
+from smcjax._model.model import Model
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree
+
+
+class Status(enum.IntEnum):
+    """The outcome of a step or a run. Results hold it as an int32 array.
+
+    Attributes:
+        OK: Nothing went wrong.
+        IMPOSSIBLE: Nothing could explain an observation. The log-likelihood is -inf.
+        NAN: The model gave NaN, or an infinite density. The log-likelihood is NaN.
+        BOUND_VIOLATED: A density passed the `log_bound` that was promised for it.
+        BUDGET_EXHAUSTED: A rejection loop ran out of trials.
+    """
+
+    OK = 0
+    IMPOSSIBLE = 1
+    NAN = 2
+    BOUND_VIOLATED = 3
+    BUDGET_EXHAUSTED = 4
+
+
+class FilterWarning(RuntimeWarning):
+    """A filter failed at some step, or a result should not be trusted as it stands."""
+
+
+_ADVICE = {
+    Status.IMPOSSIBLE: (
+        "no state that the filter holds can explain the observation, so the log-likelihood is "
+        "-inf. Look for an outlier or a wrong unit there, and try other parameters, more "
+        "particles, or observation noise with heavier tails."
+    ),
+    Status.NAN: (
+        "the model gave NaN, so the log-likelihood is NaN. Look for a parameter outside its range, "
+        "the log or root of a negative number, or a state that overflows."
+    ),
+    Status.BOUND_VIOLATED: (
+        "a density was larger than log_bound, so the draws are not from the right distribution. "
+        "Raise log_bound."
+    ),
+    Status.BUDGET_EXHAUSTED: (
+        "the rejection loop ran out of trials. Allow more, tighten log_bound, or use a method "
+        "that weighs its particles."
+    ),
+}
+
+
+def status_of(log_increment: jax.Array) -> jax.Array:
+    """The `Status` that a log-likelihood increment shows."""
+    failure = jnp.where(log_increment == -jnp.inf, Status.IMPOSSIBLE.value, Status.NAN.value)
+    return jnp.where(jnp.isfinite(log_increment), Status.OK.value, failure).astype(jnp.int32)
+
+
+def first_failure(statuses: jax.Array, times: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The status of the first step that failed and its time, or OK and -1."""
+    first = jnp.argmax(statuses != 0)
+    return statuses[first], jnp.where(statuses[first] != 0, times[first], -1)
+
+
+def warn(message: str) -> None:
+    """Gives a `FilterWarning` that points at the first line outside this package."""
+    level, caller = 2, sys._getframe(1)
+    while caller.f_back and caller.f_globals.get("__name__", "").partition(".")[0] == "smcjax":
+        level, caller = level + 1, caller.f_back
+    warnings.warn(message, FilterWarning, stacklevel=level)
+
+
+def warn_of_failure(status: Any, model: Model, params: PyTree, frame: Frame) -> None:
+    """Warns of a failure at the step of `frame`. Nothing may be traced."""
+    status = Status(int(status))
+    clue = _clue(Stage(model, params, frame)) if status == Status.NAN else ""
+    warn(f"The filter failed at step {int(frame.t)}: {_ADVICE[status]} {clue}".rstrip())
+
+
+def _clue(stage: Stage) -> str:
+    """The likely source of a NaN, found by running the model on plain values."""
+    for name, tree in (("params", stage.params), ("inputs", stage.frame.inputs)):
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            if isinstance(leaf, float | np.ndarray | jax.Array) and np.isnan(leaf).any():
+                return f"Here {name}{jax.tree_util.keystr(path)} is NaN."
+    if any(np.isinf(leaf).any() for leaf in jax.tree.leaves(stage.frame.y)):
+        return "Here the observation is infinite; write a missing one as NaN."
+    key, x = jax.random.key(0), None
+    try:
+        for name in ("initial", "transition")[: 1 + (int(stage.frame.t) > 0)]:
+            prior = stage.prior(x)
+            x = prior.sample(key)
+            if prior._failed(x):
+                return f"Here the model's {name} gives {prior!r}."
+        observation = stage.observation(x, None)
+        if np.isnan(stage.log_observation(x, None)):
+            if not stage.complete:
+                return (
+                    "Here the observation is partly missing, which a joint density of your own "
+                    "cannot allow for: split it into a dict of parts."
+                )
+            return f"Here the model's observation gives {observation!r}."
+    except (ValueError, TypeError) as error:
+        return str(error)
+    return ""

@@ -1,0 +1,57 @@
+"""Cumulative weights and offspring counts in integers.
+
+A float32 prefix sum is not monotone, does not end at 1 and is not flat across zero weights. An
+integer one has none of these faults, so no ancestor is out of range and no zero weight is chosen.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# Half the range of a uint32, so that weights which sum to a little over one cannot overflow.
+_UNITS = 2.0**31 - 256
+
+
+def prefix_sum(counts: jax.Array) -> jax.Array:
+    """The running sum of an integer vector."""
+    return jax.lax.platform_dependent(counts, cpu=_running_sum, default=jnp.cumsum)
+
+
+def _running_sum(counts: jax.Array) -> jax.Array:
+    # A CPU runs this as one tight loop, several times faster than XLA's tree of partial sums.
+    def add(i: jax.Array, sums: jax.Array) -> jax.Array:
+        pair = jax.lax.dynamic_slice(sums, (i,), (2,), allow_negative_indices=False)
+        return jax.lax.dynamic_update_slice(
+            sums, pair[:1] + pair[1:], (i + 1,), allow_negative_indices=False
+        )
+
+    return counts if len(counts) == 1 else jax.lax.fori_loop(0, len(counts) - 1, add, counts)
+
+
+def cumulative_units(weights: jax.Array) -> jax.Array:
+    """The running sum of normalised weights (N,), in uint32 units of about 2⁻³¹."""
+    units = jnp.minimum(weights * _UNITS + 0.5, _UNITS).astype(jnp.int32)
+    return prefix_sum(units.astype(jnp.uint32))
+
+
+def fraction_bits(num_samples: int) -> int:
+    """How many binary places `expected_ends` keeps."""
+    return 30 - num_samples.bit_length()
+
+
+def expected_ends(weights: jax.Array, num_samples: int) -> jax.Array:
+    """The expected offspring of particles 0 to i together, in fixed point. It ends exactly."""
+    cumulative = cumulative_units(weights)
+    end = np.uint32(num_samples << fraction_bits(num_samples))
+    factor = (float(end) * 2.0**32 / cumulative[-1].astype(weights.dtype)).astype(jnp.uint32)
+    scaled = jax.lax.mulhi(cumulative, jnp.broadcast_to(factor, cumulative.shape))
+    return jnp.where(cumulative == cumulative[-1], end, jnp.minimum(scaled, end))
+
+
+def ancestors_from_ends(ends: jax.Array, num_samples: int) -> jax.Array:
+    """Sorted ancestors, given that particles 0 to i together have `ends[i]` offspring."""
+    passed = jnp.zeros(num_samples, jnp.int32)
+    passed = passed.at[ends.astype(jnp.int32)].add(
+        1, mode="drop", indices_are_sorted=True, wrap_negative_indices=False
+    )
+    return prefix_sum(passed)

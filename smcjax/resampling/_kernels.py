@@ -1,0 +1,86 @@
+"""The resampling schemes, for a fresh key and weights that are finite and sum to one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._trees import take
+from smcjax.resampling._counting import (
+    ancestors_from_ends,
+    cumulative_units,
+    expected_ends,
+    fraction_bits,
+    prefix_sum,
+)
+
+
+def _round_ends(ends: jax.Array, word: jax.Array | np.uint32, num_samples: int) -> jax.Array:
+    """Ancestors, after adding the fraction `word / 2³²` to the expected ends and rounding down."""
+    bits = fraction_bits(num_samples)
+    offset = word >> np.uint32(32 - bits)
+    return ancestors_from_ends((ends + offset) >> np.uint32(bits), num_samples)
+
+
+def systematic(key: jax.Array, weights: jax.Array, num_samples: int) -> jax.Array:
+    # A fresh key is itself a random number.
+    return _round_ends(expected_ends(weights, num_samples), _random.words(key)[0], num_samples)
+
+
+def deterministic(key: jax.Array, weights: jax.Array, num_samples: int) -> jax.Array:
+    return _round_ends(expected_ends(weights, num_samples), np.uint32(2**31), num_samples)
+
+
+def shuffled_systematic(key: jax.Array, weights: jax.Array, num_samples: int) -> jax.Array:
+    order = jnp.arange(len(weights), dtype=jnp.int32)
+    *_, order = jax.lax.sort((*_random.blocks(key, weights.shape), order), num_keys=2)
+    return take(order, systematic(key, take(weights, order), num_samples))
+
+
+def stratified(key: jax.Array, weights: jax.Array, num_samples: int) -> jax.Array:
+    ends = expected_ends(weights, num_samples)
+    stratum = ends >> np.uint32(fraction_bits(num_samples))
+    word, _ = _random.threefry(_random.words(key), (jnp.uint32(1), stratum))
+    return _round_ends(ends, word, num_samples)
+
+
+def multinomial(key: jax.Array, weights: jax.Array, num_samples: int) -> jax.Array:
+    cumulative = cumulative_units(weights)
+    word, _ = _random.blocks(key, (num_samples,))
+    points = jax.lax.mulhi(word, jnp.broadcast_to(cumulative[-1], word.shape))
+    return jnp.searchsorted(cumulative, points, side="right").astype(jnp.int32)
+
+
+def residual(key: jax.Array, weights: jax.Array, num_samples: int) -> jax.Array:
+    expected = weights * (num_samples / weights.sum())
+    # Without the allowance, equal weights that round down would all be left to chance.
+    copies = jnp.floor(expected * (1 + 8 * jnp.finfo(weights.dtype).eps))
+    rest = jnp.maximum(expected - copies, 0)
+    rest = jnp.where(rest.sum() > 0, rest / rest.sum(), weights)
+    ends = prefix_sum(copies.astype(jnp.int32))
+    certain = jnp.arange(num_samples) < ends[-1]
+    return jnp.where(
+        certain, ancestors_from_ends(ends, num_samples), multinomial(key, rest, num_samples)
+    )
+
+
+def tree(key: jax.Array, weights: jax.Array, num_samples: int) -> jax.Array:
+    depth = (len(weights) - 1).bit_length()
+    bits = fraction_bits(num_samples)
+    one = 1 << bits
+    ends = expected_ends(weights, num_samples).astype(jnp.int32)
+    edges = jnp.pad(jnp.pad(ends, (0, 2**depth - len(weights)), mode="edge"), (1, 0))
+    uniforms = _random.uniform(key, (2**depth,), weights.dtype)
+    # Each node has the floor or the ceiling of its expected count, and shares it between its
+    # children so that theirs are too.
+    counts = jnp.full(1, num_samples, jnp.int32)
+    for level in range(depth):
+        expected = jnp.diff(edges[:: 2 ** (depth - level - 1)])
+        left, right = expected[0::2], expected[1::2]
+        spare = counts - (left >> bits) - (right >> bits)
+        a, b = left % one, right % one
+        share, total = jnp.where(a + b < one, a, one - b), jnp.minimum(a + b, 2 * one - a - b)
+        wins = uniforms[2**level : 2 ** (level + 1)] * total < share
+        to_left = (left >> bits) + jnp.where(spare == 1, wins | (b == 0), spare // 2)
+        counts = jnp.stack([to_left, counts - to_left], axis=1).ravel()
+    return ancestors_from_ends(prefix_sum(counts[: len(weights)]), num_samples)
