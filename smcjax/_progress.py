@@ -1,0 +1,68 @@
+"""One progress bar for every long-running estimator."""
+
+from __future__ import annotations
+
+import sys
+from types import TracebackType
+from typing import Any
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _is_watched() -> bool:
+    """Whether a person is likely to see stderr: a terminal or a notebook."""
+    is_terminal = getattr(sys.stderr, "isatty", None)
+    return _in_notebook() or (is_terminal is not None and is_terminal())
+
+
+class Progress:
+    """A bar on stderr, used as a context manager. When hidden it imports nothing.
+
+    Args:
+        show: `True` or `False`, or `None` to show it only in a terminal or notebook.
+        description: The label in front of the bar.
+        total: The number of steps, or `None` if it is not known in advance.
+        initial: The steps already done, when resuming.
+    """
+
+    def __init__(
+        self,
+        show: bool | None,
+        description: str,
+        total: int | None = None,
+        *,
+        initial: int = 0,
+    ) -> None:
+        if show is not None and not isinstance(show, bool):
+            raise TypeError(f"`progress` must be True, False or None; got {show!r}.")
+        self._bar: Any = None
+        if show or (show is None and _is_watched()):
+            from tqdm import tqdm
+
+            self._bar = tqdm(
+                desc=description, total=total, initial=initial, file=sys.stderr, unit=" steps"
+            )
+
+    def update(self, steps: int = 1, **figures: float | str) -> None:
+        """Advances by `steps`, and shows `figures` behind the bar."""
+        if self._bar is None:
+            return
+        if figures:
+            shown = {k: v if isinstance(v, str) else f"{float(v):.6g}" for k, v in figures.items()}
+            self._bar.set_postfix(shown, refresh=False)
+        self._bar.update(steps)
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if self._bar is not None:
+            self._bar.close()

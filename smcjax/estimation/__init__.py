@@ -1,0 +1,3 @@
+"""Estimators of parameters, beyond `smcjax.fit`."""
+
+__all__: list[str] = []
