@@ -131,7 +131,7 @@ def parameter_space(params: PyTree, constraints: PyTree = None, fixed: PyTree = 
     leaves, slots, start = [], [], 0
     for number, ((path, leaf), rule, hold) in enumerate(zip(pairs, rules, holds, strict=True)):
         name = "params" + jax.tree_util.keystr(path)
-        if hold is not None and jnp.result_type(hold) != bool:
+        if hold is not None and jnp.result_type(hold).kind != "b":
             leaf, hold = jnp.broadcast_to(hold, jnp.shape(leaf)), True
         leaves.append(leaf)
         if _is_estimated(name, leaf, hold):

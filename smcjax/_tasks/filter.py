@@ -156,7 +156,7 @@ def as_levels(quantiles: Any) -> Any:
     levels = np.asarray(quantiles, default_float())
     if levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(
-            f"quantiles must be a list of levels from 0 to 1, such as [0.05, 0.95], not {quantiles}."
+            f"quantiles must list levels from 0 to 1, such as [0.05, 0.95], not {quantiles}."
         )
     return levels
 

@@ -1,5 +1,6 @@
 """Fisher's identity, with a backward kernel over a block of candidate parents."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +13,6 @@ from smcjax._derivatives import attach, guard
 from smcjax._model.model import Cloud
 from smcjax._model.stage import Stage
 from smcjax._trees import PyTree, is_float, take
-from smcjax._weights import log_sum_exp
 from smcjax.dist._base import Distribution
 from smcjax.gradients._estimator import Estimator
 
@@ -59,23 +59,27 @@ class _Fisher(Estimator):
         def of_parent(x_prev: PyTree, block: PyTree) -> tuple[PyTree, jax.Array]:
             return jax.vmap(self._pair(stage, x_prev, observes))(block)
 
+        of_blocks = jax.vmap(jax.vmap(of_parent, (0, None)), 1, 2)
         # Axes: parent, child, block. The long axis is last, where a CPU vectorises.
-        of_block = jax.vmap(of_parent, (0, None))
-        moving, log_pairs = jax.vmap(of_block, 1, 2)(parents, children)
+        moving, log_pairs = of_blocks(parents, children)
         log_pairs = log_pairs + log_weights[:, None, :]
-        scores = log_sum_exp(log_pairs)
+        peak = _over_parents(jnp.maximum, jnp.max, stop_gradient(log_pairs))
+        # The `where` drops the derivative of an impossible pair, which may be NaN.
+        chances = jnp.exp(jnp.where(log_pairs == -jnp.inf, -jnp.inf, log_pairs - peak))
+        total = _over_parents(jnp.add, jnp.sum, chances)
+        total = jnp.where(total == 0, 1, total)
         if self._share:
-            backward = stop_gradient(jnp.exp(log_pairs - jnp.maximum(scores, _lowest(scores))))
+            backward = stop_gradient(chances / total)
 
             def with_velocity(x: jax.Array, pairs: jax.Array) -> jax.Array:
                 if not is_float(x):
                     return x
                 share = backward.reshape(backward.shape + (1,) * (x.ndim - 1))
-                velocity = (share * pairs).sum(0)
+                velocity = _over_parents(jnp.add, jnp.sum, pairs * share)
                 return attach(x, take(velocity.reshape(-1, *x.shape[1:]), places))
 
             particles = jax.tree.map(with_velocity, particles, moving)
-        return particles, take(scores.ravel(), places)
+        return particles, take(jnp.log(total).ravel(), places)
 
     def _pair(self, stage: Stage, x_prev: PyTree, observes: bool) -> Any:
         """For one parent: child -> (the child with this parent's velocity, their log-density)."""
@@ -95,8 +99,15 @@ class _Fisher(Estimator):
         return of_child
 
 
-def _lowest(values: jax.Array) -> Any:
-    return jnp.finfo(values.dtype).min
+def _over_parents(combine: Any, reduce: Any, terms: jax.Array) -> jax.Array:
+    """Reduces the leading axis.
+
+    A short one is unrolled, which fuses better. A long one is moved last, because XLA in JAX 0.10
+    can get a sum of products wrong when a long axis follows the one that is summed.
+    """
+    if len(terms) <= 8:
+        return functools.reduce(combine, list(terms))
+    return reduce(jnp.moveaxis(terms, 0, -1).reshape(-1, len(terms)), 1).reshape(terms.shape[1:])
 
 
 def is_regular(prior: Distribution) -> bool:
