@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax._jit import jit
+from smcjax._memory import check_fits, size_of
 from smcjax._model.data import Series
 from smcjax._model.model import Model, check_function
 from smcjax._model.stage import Stage
@@ -191,9 +192,19 @@ def _filter(
                 )
             if summary is not None:
                 kept["summary"] = summary(state.particles, state.log_weights)
+                check_fits(
+                    size_of(kept["summary"]) * len(series) / method._num_shards,
+                    f"Keeping what summary= returns for {len(series):,} steps",
+                    "Have it reduce over the particles, or filter in pieces with state=.",
+                )
             if store_particles:
                 kept.update(particles=state.particles, log_weights=state.log_weights)
                 kept["ancestors"] = info.ancestors
+                check_fits(
+                    size_of(kept) * len(series) / method._num_shards,
+                    f"Storing {len(state.log_weights):,} particles for {len(series):,} steps",
+                    "Leave store_particles=True out, and ask for quantiles= or summary= instead.",
+                )
             return None, jax.tree.map(jnp.asarray, kept)
 
         scanned = scan_filter(key, model, params, series, method, record, state)

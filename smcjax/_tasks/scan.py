@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from smcjax import _random
 from smcjax._checks import check_key
+from smcjax._memory import check_kept_states, size_of
 from smcjax._model.data import Series, as_series, frames
 from smcjax._model.model import Model, check_model
 from smcjax._model.stage import Stage
@@ -62,6 +63,7 @@ def scan_filter(
             state, info = method._start(noise, stage)
         else:
             state, info = method._advance(noise, stage, previous)
+        check_kept_states(size_of(state) // method._num_shards, len(series))
         carry, output = record(carry, stage, previous, state, info)
         return (state, carry), (info.log_likelihood_increment, info.status, output, info._singular)
 

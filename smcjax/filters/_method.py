@@ -135,6 +135,11 @@ class Method(Settings):
                 "`state, info = method.init(...)`, or from `filter(...).state`."
             )
 
+    @property
+    def _num_shards(self) -> int:
+        """The number of devices that share the state."""
+        return 1
+
     def _noise(self, key: jax.Array) -> PyTree:
         """What a step needs of its key. The scan works this out for all steps before it loops."""
         return key

@@ -9,6 +9,7 @@ from jax.lax import stop_gradient
 
 from smcjax import _random
 from smcjax._derivatives import attach
+from smcjax._memory import check_fits, size_of
 from smcjax._model.model import Cloud
 from smcjax._model.stage import Stage
 from smcjax._trees import PyTree, default_float, index, take
@@ -53,6 +54,11 @@ def particle_step(
         selection = select(method, keys, stage, state)
     starts = selection.starts
     particles, log_weights, singular = mutate(method, keys, stage, starts)
+    check_fits(
+        2 * size_of((particles, log_weights)),
+        f"A step that holds an old and a new cloud of {method._size:,} particles",
+        "Lower num_particles, or share the cloud among devices with batch.ShardedFilter.",
+    )
     log_weights, log_increment, ess = normalize(log_weights)
     # After a failure the filter goes on as if that observation were missing.
     unweighed = stop_gradient(starts.log_weights)

@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 from smcjax import _random
 from smcjax._checks import fraction, whole_number
 from smcjax._derivatives import attach, guard
+from smcjax._memory import check_fits, size_of
 from smcjax._model.model import Cloud
 from smcjax._model.stage import Stage
 from smcjax._trees import PyTree, is_float, take
@@ -49,6 +50,12 @@ class _Fisher(Estimator):
         self, key: jax.Array, stage: Stage, starts: Cloud, particles: PyTree, observes: bool
     ) -> tuple[PyTree, jax.Array]:
         count = len(starts.log_weights)
+        check_fits(
+            2 * self._rows(count) * size_of(starts.log_weights),
+            f"gradients.{type(self).__name__}, with {self._rows(count):,} candidate parents for "
+            f"each of {count:,} particles,",
+            "Pass gradient=gradients.Block(4), whose memory is linear in num_particles.",
+        )
         slots, places = _blocks(key, count, self._rows(count))
         filled = jnp.minimum(slots, count - 1)
         log_weights = take(starts.log_weights, filled)

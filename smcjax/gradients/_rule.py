@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from smcjax._derivatives import any_in_batch, refusing_with_nan
 from smcjax._jit import partition
+from smcjax._memory import keeping_states
 from smcjax._trees import PyTree, is_traced
 from smcjax.gradients._estimator import Estimator
 from smcjax.gradients._pathwise import Pathwise
@@ -86,7 +87,8 @@ def _by_autodiff(
 
         return _with_fallback(compute, estimator)
 
-    return jax.jvp(outputs, [arrays[i] for i in moving], tangents)
+    with keeping_states():
+        return jax.jvp(outputs, [arrays[i] for i in moving], tangents)
 
 
 def _by_jacobian(
