@@ -107,12 +107,14 @@ def _by_jacobian(
         def of_values(*values: jax.Array) -> Any:
             return linearize(estimator._for_curvature(), *_substitute(arrays, places, values))
 
-        _, second = jax.jvp(of_values, [arrays[i] for i in places], [tangents[i] for i in places])
-        return linearized(*arrays), second
+        first, second = jax.jvp(
+            of_values, [arrays[i] for i in places], [tangents[i] for i in places]
+        )
+        return first if estimator._for_curvature() == estimator else linearized(*arrays), second
 
     linearized.defjvp(curvature, symbolic_zeros=True)
-    same = estimator._for_curvature() == estimator
-    outputs, jacobian = linearize(estimator, *arrays) if same else linearized(*arrays)
+    # The rule also keeps `jax.grad` from hoisting constants the size of a cloud out of the scan.
+    outputs, jacobian = linearized(*arrays)
     direction = jnp.concatenate([tangent.ravel() for tangent in tangents])
     leaves, structure = jax.tree.flatten(outputs)
 
