@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
         NAN: The model gave NaN, or an infinite density. The log-likelihood is NaN.
         BOUND_VIOLATED: A density passed the `log_bound` that was promised for it.
         BUDGET_EXHAUSTED: A rejection loop ran out of trials.
+        OFF_GRID: A `Grid` missed part of the distribution, so its results are inaccurate.
     """
 
     OK = 0
@@ -31,6 +32,7 @@ class Status(enum.IntEnum):
     NAN = 2
     BOUND_VIOLATED = 3
     BUDGET_EXHAUSTED = 4
+    OFF_GRID = 5
 
 
 class FilterWarning(RuntimeWarning):
@@ -38,6 +40,10 @@ class FilterWarning(RuntimeWarning):
 
 
 _ADVICE = {
+    Status.OFF_GRID: (
+        "the grid misses part of the state's distribution, or its points are too far apart, so the "
+        "results are inaccurate. Widen it, or add points. Every continuous element needs noise."
+    ),
     Status.IMPOSSIBLE: (
         "no state that the filter holds can explain the observation, so the log-likelihood is "
         "-inf. Look for an outlier or a wrong unit there, and try other parameters, more "
