@@ -4,7 +4,7 @@ Write a `Model` once. Choose a method, such as `ParticleFilter` or `Kalman`. The
 `filter`, `log_likelihood`, `fit`, `smooth` or `forecast`.
 """
 
-from smcjax import batch, dist, gradients, resampling
+from smcjax import batch, datasets, dist, gradients, models, resampling
 from smcjax._derivatives import GradientError
 from smcjax._model.constraints import Interval, Positive, PositiveDefinite, Simplex
 from smcjax._model.model import Cloud, Context, Model
@@ -12,6 +12,8 @@ from smcjax._model.simulate import simulate
 from smcjax._tasks.filter import FilterResult, filter, log_likelihood
 from smcjax._version import __version__
 from smcjax.filters._cloud import ParticleState
+from smcjax.filters._grid import Grid
+from smcjax.filters._kalman import Kalman, KalmanState
 from smcjax.filters._method import Method, StepInfo
 from smcjax.filters._particle import ParticleFilter
 from smcjax.filters._status import FilterWarning, Status
@@ -22,7 +24,10 @@ __all__ = [
     "FilterResult",
     "FilterWarning",
     "GradientError",
+    "Grid",
     "Interval",
+    "Kalman",
+    "KalmanState",
     "Method",
     "Model",
     "ParticleFilter",
@@ -34,10 +39,12 @@ __all__ = [
     "StepInfo",
     "__version__",
     "batch",
+    "datasets",
     "dist",
     "filter",
     "gradients",
     "log_likelihood",
+    "models",
     "resampling",
     "simulate",
 ]

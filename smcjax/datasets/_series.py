@@ -1,0 +1,49 @@
+"""Reads the bundled files."""
+
+import csv
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+
+def nile(*, as_pandas: bool = False) -> Any:
+    """The yearly flow of the Nile at Aswan from 1871 to 1970, in 10⁸ m³.
+
+    From Cobb (1978), by way of statsmodels. Public domain.
+
+    Args:
+        as_pandas: Whether to return a pandas Series, indexed by year.
+
+    Returns:
+        A NumPy array of floats, (100,).
+    """
+    return _column("nile", "volume", "year", "int64", as_pandas)
+
+
+def wti(*, as_pandas: bool = False) -> Any:
+    """Daily returns of West Texas Intermediate oil from 2015 to 2018, as 100 times the log-return.
+
+    From the US Energy Information Administration, by way of FRED. Public domain.
+
+    Args:
+        as_pandas: Whether to return a pandas Series, indexed by date.
+
+    Returns:
+        A NumPy array of floats, (1003,).
+    """
+    return _column("wti", "ret", "date", "datetime64[ns]", as_pandas)
+
+
+def _column(file: str, name: str, index: str, index_type: str, as_pandas: bool) -> Any:
+    text = resources.files("smcjax.datasets").joinpath(f"{file}.csv").read_text("utf-8")
+    rows = list(csv.DictReader(text.splitlines()))
+    values = np.array([float(row[name]) for row in rows])
+    if not as_pandas:
+        return values
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("as_pandas=True needs pandas. Run `pip install pandas`.") from error
+    labels = np.array([row[index] for row in rows]).astype(index_type)
+    return pandas.Series(values, pandas.Index(labels, name=index), name=name)

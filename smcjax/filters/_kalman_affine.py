@@ -1,0 +1,102 @@
+"""Proves from a function's jaxpr that its results are constant or affine in its argument.
+
+Probing at a few points would pass a function that bends elsewhere, such as a clip.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxprs_in_params
+
+from smcjax._trees import PyTree
+
+CONSTANT, AFFINE, OTHER = range(3)
+
+_LINEAR = frozenset(
+    "add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape squeeze expand_dims transpose "
+    "rev slice split concatenate stack unstack tile pad copy copy_p convert_element_type real imag "
+    "fft device_put sharding_constraint reshard name optimization_barrier".split()
+)
+_PRODUCTS = frozenset(["mul", "dot_general", "conv_general_dilated"])
+# Linear in the operands at these positions, as long as the others are constant.
+_LINEAR_IN = {
+    "div": slice(0, 1),
+    "gather": slice(0, 1),
+    "dynamic_slice": slice(0, 1),
+    "dynamic_update_slice": slice(0, 2),
+    "scatter": slice(0, 3, 2),
+    "scatter-add": slice(0, 3, 2),
+    "scatter-sub": slice(0, 3, 2),
+    "select_n": slice(1, None),
+    "triangular_solve": slice(1, 2),
+}
+_CALLS = frozenset(
+    "jit pjit closed_call core_call checkpoint remat remat2 custom_jvp_call custom_vmap_call".split()
+)
+
+
+def degrees(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
+    """For each leaf of the result: `CONSTANT`, `AFFINE`, or `OTHER` where neither can be shown."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    found = _follow(closed, [AFFINE] * len(closed.jaxpr.invars))
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+def _follow(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(variable: Any) -> int:
+        return CONSTANT if isinstance(variable, Literal) else known.get(variable, CONSTANT)
+
+    for equation in jaxpr.eqns:
+        results = _equation(equation, list(map(read, equation.invars)))
+        for variable, degree in zip(equation.outvars, results, strict=True):
+            rounded = degree and not jnp.issubdtype(variable.aval.dtype, jnp.inexact)
+            known[variable] = OTHER if rounded else degree
+    return list(map(read, jaxpr.outvars))
+
+
+def _equation(equation: Any, inputs: list[int]) -> list[int]:
+    name, params = equation.primitive.name, equation.params
+    if any(inputs):
+        if name in _CALLS:
+            return _follow(next(iter(jaxprs_in_params(params))), inputs)
+        if name == "cond" and not inputs[0]:
+            branches = [_follow(branch, inputs[1:]) for branch in params["branches"]]
+            return [max(results) for results in zip(*branches, strict=True)]
+        if name == "scan":
+            if "num_consts" in params:
+                fixed, carried = params["num_consts"], params["num_carry"]
+            else:
+                fixed, carried = (len(part) for part in params["ft_in"].unpack()[:2])
+            return _loop(params["jaxpr"], inputs, slice(fixed, fixed + carried))
+        if name == "while":
+            tested, fixed = params["cond_nconsts"], params["body_nconsts"]
+            carry = _loop(params["body_jaxpr"], inputs[tested:], slice(fixed, None))
+            if not any(_follow(params["cond_jaxpr"], inputs[:tested] + carry)):
+                return carry
+    return [_degree(name, params, inputs)] * len(equation.outvars)
+
+
+def _degree(name: str, params: dict[str, Any], inputs: list[int]) -> int:
+    if not any(inputs) or name in _LINEAR or (name == "integer_pow" and params["y"] == 1):
+        return max(inputs, default=CONSTANT)
+    if name in _PRODUCTS:
+        return min(sum(inputs), OTHER)
+    linear = _LINEAR_IN.get(name, slice(0))
+    if name == "custom_linear_solve":
+        linear = slice(sum(params["const_lengths"]), None)
+    return max(inputs) if sum(inputs[linear]) == sum(inputs) else OTHER
+
+
+def _loop(body: Any, inputs: list[int], carry: slice) -> list[int]:
+    inputs = list(inputs)
+    while True:
+        outputs = _follow(body, inputs)
+        merged = [max(pair) for pair in zip(inputs[carry], outputs, strict=False)]
+        if merged == inputs[carry]:
+            return merged + outputs[len(merged) :]
+        inputs[carry] = merged

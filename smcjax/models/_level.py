@@ -1,0 +1,56 @@
+"""The local level model."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax._model.constraints import Positive
+from smcjax._model.model import Context, Model
+from smcjax._trees import PyTree
+from smcjax.dist import Normal
+from smcjax.models._start import mean_square, scalar_series
+
+
+def local_level(*, initial_mean: float = 0.0, initial_variance: float = 1e7) -> Model:
+    """A random walk seen through noise (Durbin and Koopman, 2012). `Kalman()` filters it exactly.
+
+        x_0 ~ N(initial_mean, initial_variance)
+        x_t ~ N(x_(t-1), level_variance)
+        y_t ~ N(x_t, observation_variance)
+
+    The parameters are `level_variance` and `observation_variance`. `start(ys)` matches the mean
+    square of the series' changes.
+
+    Args:
+        initial_mean: The mean of the first level.
+        initial_variance: Its variance. The default is nearly flat for data like the Nile's. Few
+            particles survive so wide a start, unless the filter has a proposal.
+    """
+    if not 0 <= initial_variance < math.inf:
+        raise ValueError(f"initial_variance must be finite and not negative: {initial_variance}.")
+    initial = functools.partial(_initial, float(initial_mean), math.sqrt(initial_variance))
+    constraints = {"level_variance": Positive(), "observation_variance": Positive()}
+    return Model(initial, _transition, _observation, constraints=constraints, start=_start)
+
+
+def _initial(mean: float, scale: float, p: PyTree, ctx: Context) -> Normal:
+    return Normal(mean, scale)
+
+
+def _transition(p: PyTree, x: jax.Array, ctx: Context) -> Normal:
+    return Normal(x, jnp.sqrt(p["level_variance"]))
+
+
+def _observation(p: PyTree, x: jax.Array, ctx: Context) -> Normal:
+    return Normal(x, jnp.sqrt(p["observation_variance"]))
+
+
+def _start(ys: Any = None) -> dict[str, float]:
+    values = scalar_series(ys)
+    # A change has the variance of one step of the level and of two observation errors.
+    third = mean_square(np.diff(values[~np.isnan(values)]), 3.0) / 3
+    return {"level_variance": third, "observation_variance": third}

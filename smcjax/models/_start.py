@@ -1,0 +1,25 @@
+"""What the ready-made models' `start` functions share."""
+
+from typing import Any
+
+import numpy as np
+
+from smcjax._model.data import as_arrays
+from smcjax._trees import describe
+
+
+def scalar_series(ys: Any) -> np.ndarray:
+    """`ys` as floats (T,), with NaN for anything not finite. Empty if `ys` is None."""
+    if ys is None:
+        return np.empty(0)
+    values = as_arrays("ys", ys)
+    if getattr(values, "ndim", None) != 1:
+        raise ValueError(f"This model takes ys of shape (T,), but it is {describe(values)}.")
+    values = np.asarray(values, float)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def mean_square(values: np.ndarray, default: float) -> float:
+    """The mean square of the values that are not NaN, or `default` if that is not positive."""
+    seen = values[~np.isnan(values)]
+    return float(np.mean(seen**2)) if seen.any() else default
