@@ -1,8 +1,11 @@
 """Importance weights, kept as logarithms."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
+from smcjax._linalg import matmul
 from smcjax._trees import PyTree
 
 
@@ -12,12 +15,24 @@ def normalize(log_weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     If all weights are zero the log-sum is -inf and the size is 0. NaN or +inf gives NaN.
     """
     peak, shifted = _shift(log_weights, 0)
-    weights = jnp.exp(shifted)
-    empty = weights.sum() == 0
-    total = jnp.where(empty, 1, weights.sum())
-    ess = jnp.where(empty, 0, total**2 / (weights**2).sum())
-    log_total = jnp.log(total)
+    total, squares = _sums(shifted)
+    log_total = jnp.log(jnp.where(total == 0, 1, total))
+    ess = jnp.where(total == 0, 0, total**2 / squares)
     return shifted - log_total, peak[0] + log_total, jax.lax.stop_gradient(ess)
+
+
+@jax.custom_jvp
+def _sums(log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sum of the weights, and that of their squares."""
+    weights = jnp.exp(log_weights)
+    return weights.sum(), jax.lax.stop_gradient(weights**2).sum()
+
+
+@_sums.defjvp
+def _sums_jvp(primals: Any, tangents: Any) -> Any:
+    # The same derivative as autodiff's, as a matrix product, which is several times faster.
+    total, squares = _sums(*primals)
+    return (total, squares), (matmul(tangents[0], jnp.exp(primals[0])), jnp.zeros_like(squares))
 
 
 def log_sum_exp(log_terms: jax.Array, axis: int = 0) -> jax.Array:

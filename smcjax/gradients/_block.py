@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from smcjax import _random
 from smcjax._checks import fraction, whole_number
 from smcjax._derivatives import attach, guard
 from smcjax._memory import check_fits, size_of
 from smcjax._model.model import Cloud
 from smcjax._model.stage import Stage
-from smcjax._trees import PyTree, is_float, take
+from smcjax._trees import PyTree, is_float
 from smcjax.dist._base import Distribution
 from smcjax.gradients._estimator import Estimator
+from smcjax.gradients._table import Table, over_rows
 
 _NO_DENSITY = (
     "gradients.{} needs the density of the model's transition, but that is a dist.Simulator. "
@@ -50,93 +50,45 @@ class _Fisher(Estimator):
         self, key: jax.Array, stage: Stage, starts: Cloud, particles: PyTree, observes: bool
     ) -> tuple[PyTree, jax.Array]:
         count = len(starts.log_weights)
-        check_fits(
-            2 * self._rows(count) * size_of(starts.log_weights),
-            f"gradients.{type(self).__name__}, with {self._rows(count):,} candidate parents for "
-            f"each of {count:,} particles,",
-            "Pass gradient=gradients.Block(4), whose memory is linear in num_particles.",
-        )
-        slots, places = _blocks(key, count, self._rows(count))
-        filled = jnp.minimum(slots, count - 1)
-        log_weights = take(starts.log_weights, filled)
-        if slots.size > count:
-            log_weights = jnp.where(slots < count, log_weights, -jnp.inf)
-        parents, children = take((starts.particles, particles), filled)
-
-        def of_parent(x_prev: PyTree, block: PyTree) -> tuple[PyTree, jax.Array]:
-            return jax.vmap(self._pair(stage, x_prev, observes))(block)
-
-        of_blocks = jax.vmap(jax.vmap(of_parent, (0, None)), 1, 2)
+        table = Table.draw(key, count, self._rows(count))
+        parents, children = jax.tree.map(table.lay_out, (starts.particles, particles))
+        of_blocks = jax.vmap(functools.partial(self._pair, stage, observes))
         # Axes: parent, child, block. The long axis is last, where a CPU vectorises.
-        moving, log_pairs = of_blocks(parents, children)
-        log_pairs = log_pairs + log_weights[:, None, :]
-        peak = _over_parents(jnp.maximum, jnp.max, stop_gradient(log_pairs))
+        moving, log_pairs = jax.vmap(jax.vmap(of_blocks, (None, 0)), (0, None))(parents, children)
+        log_pairs = log_pairs + table.lay_out(starts.log_weights, -jnp.inf)[:, None, :]
+        peak = over_rows(jnp.maximum, jnp.max, stop_gradient(log_pairs))
         # The `where` drops the derivative of an impossible pair, which may be NaN.
         chances = jnp.exp(jnp.where(log_pairs == -jnp.inf, -jnp.inf, log_pairs - peak))
-        total = _over_parents(jnp.add, jnp.sum, chances)
+        total = over_rows(jnp.add, jnp.sum, chances)
         total = jnp.where(total == 0, 1, total)
         if self._share:
-            backward = stop_gradient(chances / total)
 
             def with_velocity(x: jax.Array, pairs: jax.Array) -> jax.Array:
                 if not is_float(x):
                     return x
-                share = backward.reshape(backward.shape + (1,) * (x.ndim - 1))
-                velocity = _over_parents(jnp.add, jnp.sum, pairs * share)
-                return attach(x, take(velocity.reshape(-1, *x.shape[1:]), places))
+                backward = stop_gradient(chances / total)
+                backward = backward.reshape(backward.shape + (1,) * (x.ndim - 1))
+                return attach(x, table.read(over_rows(jnp.add, jnp.sum, pairs * backward)))
 
             particles = jax.tree.map(with_velocity, particles, moving)
-        return particles, take(jnp.log(total).ravel(), places)
+        return particles, table.read(jnp.log(total))
 
-    def _pair(self, stage: Stage, x_prev: PyTree, observes: bool) -> Any:
-        """For one parent: child -> (the child with this parent's velocity, their log-density)."""
+    def _pair(self, stage: Stage, observes: bool, x_prev: PyTree, x: PyTree) -> tuple[PyTree, Any]:
+        """The child `x` with the velocity that this parent gives it, and their log-density."""
         prior = stage.prior(x_prev)
-        at_rest = stage.prior(stop_gradient(x_prev)) if self._share else None
-
-        def of_child(x: PyTree) -> tuple[PyTree, jax.Array]:
-            if at_rest is None:
-                log_density = prior.log_prob(x)
-            else:
-                x, log_density = prior._blend(at_rest, self._share, x)
-            if observes:
-                log_density = log_density + stage.log_observation(x, x_prev)
-            log_density = guard(log_density, prior._support_bounds(), _MOVING_SUPPORT)
-            return x if self._share else None, log_density
-
-        return of_child
-
-
-def _over_parents(combine: Any, reduce: Any, terms: jax.Array) -> jax.Array:
-    """Reduces the leading axis.
-
-    A short one is unrolled, which fuses better. A long one is moved last, because XLA in JAX 0.10
-    can get a sum of products wrong when a long axis follows the one that is summed.
-    """
-    if len(terms) <= 8:
-        return functools.reduce(combine, list(terms))
-    return reduce(jnp.moveaxis(terms, 0, -1).reshape(-1, len(terms)), 1).reshape(terms.shape[1:])
+        if self._share:
+            x, log_density = prior._blend(stage.prior(stop_gradient(x_prev)), self._share, x)
+        else:
+            log_density = prior.log_prob(x)
+        if observes:
+            log_density = log_density + stage.log_observation(x, x_prev)
+        log_density = guard(log_density, prior._support_bounds(), _MOVING_SUPPORT)
+        return x if self._share else None, log_density
 
 
 def is_regular(prior: Distribution) -> bool:
     """Whether `prior` has a density on a support that is sure not to move."""
     return prior._has_density and prior._support_bounds() is None
-
-
-def _blocks(key: jax.Array, count: int, rows: int) -> tuple[jax.Array, jax.Array]:
-    """The slots as a table whose columns are the blocks, and each slot's place in it, flattened.
-
-    Neighbouring slots are siblings, so each row is rotated by its own random offset. Slots from
-    `count` on are padding.
-    """
-    width = -(-count // rows)
-    offsets = (_random.blocks(key, (rows, 1))[0] % jnp.uint32(width)).astype(jnp.int32)
-    row_starts = width * jnp.arange(rows, dtype=jnp.int32)[:, None]
-
-    def rotated(by: jax.Array) -> jax.Array:
-        columns = jnp.arange(width, dtype=jnp.int32)[None, :] + by
-        return row_starts + jnp.where(columns >= width, columns - width, columns)
-
-    return rotated(offsets), rotated(width - offsets).ravel()[:count]
 
 
 class Block(_Fisher):
