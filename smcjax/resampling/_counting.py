@@ -34,6 +34,13 @@ def cumulative_units(weights: jax.Array) -> jax.Array:
     return prefix_sum(units.astype(jnp.uint32))
 
 
+def high_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The upper word of the product of uint32s. JAX 0.10's `mulhi` fails inside `shard_map`."""
+    (a_high, a_low), (b_high, b_low) = ((word >> 16, word & 0xFFFF) for word in (a, b))
+    cross = a_high * b_low + (a_low * b_low >> 16)
+    return a_high * b_high + (cross >> 16) + ((a_low * b_high + (cross & 0xFFFF)) >> 16)
+
+
 def fraction_bits(num_samples: int) -> int:
     """How many binary places `expected_ends` keeps."""
     return 30 - num_samples.bit_length()
@@ -44,7 +51,7 @@ def expected_ends(weights: jax.Array, num_samples: int) -> jax.Array:
     cumulative = cumulative_units(weights)
     end = np.uint32(num_samples << fraction_bits(num_samples))
     factor = (float(end) * 2.0**32 / cumulative[-1].astype(weights.dtype)).astype(jnp.uint32)
-    scaled = jax.lax.mulhi(cumulative, jnp.broadcast_to(factor, cumulative.shape))
+    scaled = high_product(cumulative, factor)
     return jnp.where(cumulative == cumulative[-1], end, jnp.minimum(scaled, end))
 
 

@@ -11,6 +11,7 @@ from smcjax.resampling._counting import (
     cumulative_units,
     expected_ends,
     fraction_bits,
+    high_product,
     prefix_sum,
 )
 
@@ -47,7 +48,7 @@ def stratified(key: jax.Array, weights: jax.Array, num_samples: int) -> jax.Arra
 def multinomial(key: jax.Array, weights: jax.Array, num_samples: int) -> jax.Array:
     cumulative = cumulative_units(weights)
     word, _ = _random.blocks(key, (num_samples,))
-    points = jax.lax.mulhi(word, jnp.broadcast_to(cumulative[-1], word.shape))
+    points = high_product(word, cumulative[-1])
     return jnp.searchsorted(cumulative, points, side="right").astype(jnp.int32)
 
 
