@@ -1,5 +1,6 @@
 """What the particle step asks of its plug-ins."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -96,6 +97,11 @@ class FirstStage(Settings):
         """A scalar near log p(y | x_prev), up to a constant. No derivative is taken."""
         raise NotImplementedError
 
+    def _tilt(self, stage: Stage, cloud: Cloud) -> tuple[Tilt, jax.Array]:
+        """The log-weight as a function of one state, and its values (N,) on `cloud`."""
+        tilt = functools.partial(self._log_weight, stage)
+        return tilt, jax.vmap(tilt)(cloud.particles)
+
 
 class UserFirstStage(FirstStage):
     """A user's function, used whenever the observation is complete."""
@@ -127,11 +133,12 @@ class Move(Settings):
     _reports_acceptance: ClassVar[bool] = False
 
     def _remember(
-        self, memory: Memory | None, stage: Stage, starts: PyTree, particles: PyTree
+        self, memory: Memory | None, stage: Stage, starts: PyTree, particles: PyTree, log_fits: Any
     ) -> Memory:
         """The memory once `stage` has made `particles` from `starts`.
 
-        At the first step `memory` and `starts` are None.
+        `log_fits` (N,) are the observation's log-densities. At the first step `memory` and
+        `starts` are None.
         """
         return Memory()
 

@@ -53,7 +53,7 @@ def particle_step(
         stage = stage.replace(cloud=state._cloud)
         selection = select(method, keys, stage, state)
     starts = selection.starts
-    particles, log_weights, singular = mutate(method, keys, stage, starts)
+    particles, log_weights, log_fits, singular = mutate(method, keys, stage, starts)
     check_fits(
         2 * size_of((particles, log_weights)),
         f"A step that holds an old and a new cloud of {method._size:,} particles",
@@ -68,7 +68,8 @@ def particle_step(
     log_increment = jnp.where(log_increment == -jnp.inf, -jnp.inf, log_increment)
     memory = None
     if method.move is not None:
-        memory = tuple(method.move._remember(selection.memory, stage, starts.particles, particles))
+        made = starts.particles, particles, log_fits
+        memory = tuple(method.move._remember(selection.memory, stage, *made))
     info = StepInfo(
         log_increment,
         ess,
@@ -100,15 +101,16 @@ def _when(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jax.lax.cond(condition, if_true, if_false)
 
 
-def _tilt(method: "ParticleFilter", stage: Stage) -> Tilt | None:
+def _tilt(method: "ParticleFilter", stage: Stage, cloud: Cloud) -> tuple[Tilt | None, Any]:
     first_stage = method._first_stage
     if first_stage is None:
-        return None
+        return None, None
     params = jax.tree.map(
         lambda a: stop_gradient(a) if isinstance(a, jax.Array) else a, stage.params
     )
     fixed = stage.replace(params=params, cloud=stop_gradient(stage.cloud))
-    return lambda x: stop_gradient(first_stage._log_weight(fixed, stop_gradient(x)))
+    tilt, tilts = first_stage._tilt(fixed, stop_gradient(cloud))
+    return lambda x: stop_gradient(tilt(stop_gradient(x))), stop_gradient(tilts)
 
 
 def select(method: "ParticleFilter", keys: Keys, stage: Stage, state: ParticleState) -> Selection:
@@ -120,9 +122,8 @@ def select(method: "ParticleFilter", keys: Keys, stage: Stage, state: ParticleSt
         return Selection(state._cloud, slots, jnp.asarray(False), memory, _no_rate(method))
 
     chances = stop_gradient(state.log_weights)
-    tilt = _tilt(method, stage)
+    tilt, tilts = _tilt(method, stage, state._cloud)
     if tilt is not None:
-        tilts = jax.vmap(tilt)(state.particles)
         tilted, log_scale, _ = normalize(chances + tilts)
         # A look-ahead that rules out every particle is ignored. A NaN from it is passed on.
         useless = log_scale == -jnp.inf
@@ -172,8 +173,8 @@ def select(method: "ParticleFilter", keys: Keys, stage: Stage, state: ParticleSt
 
 def mutate(
     method: "ParticleFilter", keys: Keys, stage: Stage, starts: Cloud
-) -> tuple[PyTree, jax.Array, jax.Array | None]:
-    """Proposes and weighs: particles, unnormalised log-weights, and the `_singular` flag."""
+) -> tuple[PyTree, jax.Array, jax.Array, jax.Array | None]:
+    """Proposes and weighs: particles, unnormalised log-weights, log g, and the `_singular` flag."""
     rule, first = method._rule, starts.particles is None
     proposal = method._proposal(first)
     by_density = False
@@ -210,4 +211,4 @@ def mutate(
     log_fits = jax.vmap(stage.log_observation)(particles, starts.particles)
     log_weights += stop_gradient(log_fits) if observes else log_fits
     particles = jax.vmap(stage.assimilate)(particles, starts.particles)
-    return particles, log_weights, None if singular is None else singular.any()
+    return particles, log_weights, log_fits, None if singular is None else singular.any()
