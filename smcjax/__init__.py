@@ -4,13 +4,14 @@ Write a `Model` once. Choose a method, such as `ParticleFilter` or `Kalman`. The
 `filter`, `log_likelihood`, `fit`, `smooth` or `forecast`.
 """
 
-from smcjax import batch, datasets, dist, gradients, models, resampling
+from smcjax import batch, datasets, dist, gradients, models, moves, proposals, resampling
 from smcjax._derivatives import GradientError
 from smcjax._model.constraints import Interval, Positive, PositiveDefinite, Simplex
 from smcjax._model.model import Cloud, Context, Model
 from smcjax._model.simulate import simulate
 from smcjax._tasks.filter import FilterResult, filter, log_likelihood
 from smcjax._version import __version__
+from smcjax.filters._accept_reject import AcceptReject
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._grid import Grid
 from smcjax.filters._kalman import Kalman, KalmanState
@@ -19,6 +20,7 @@ from smcjax.filters._particle import ParticleFilter
 from smcjax.filters._status import FilterWarning, Status
 
 __all__ = [
+    "AcceptReject",
     "Cloud",
     "Context",
     "FilterResult",
@@ -45,6 +47,8 @@ __all__ = [
     "gradients",
     "log_likelihood",
     "models",
+    "moves",
+    "proposals",
     "resampling",
     "simulate",
 ]

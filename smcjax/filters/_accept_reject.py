@@ -1,0 +1,171 @@
+"""The accept-reject filter."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._checks import whole_number
+from smcjax._derivatives import GradientError, guard
+from smcjax._model.model import Cloud, check_function
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree, default_float, take
+from smcjax._weights import normalize
+from smcjax.filters._accept_reject_envelopes import Envelope, FromFunction, FromPrior, Volatility
+from smcjax.filters._accept_reject_loop import Draws, rejection_draws
+from smcjax.filters._cloud import ParticleState
+from smcjax.filters._method import Method, Run, StepInfo
+from smcjax.filters._plugins import draw_from_prior
+from smcjax.filters._status import status_of
+from smcjax.resampling._schemes import MOST_SAMPLES, resample, systematic
+
+_NO_GRADIENT = (
+    "AcceptReject has no gradient, since its draws jump as the parameters change. Differentiate "
+    "or fit with a ParticleFilter."
+)
+
+
+class AcceptReject(Method):
+    """A filter without weights: each step draws exactly from the mixture that its parents imply.
+
+    That mixture is Σ_j f(x | x_j) g(y | x), for the transition f and the observation g. The state
+    is a `ParticleState` with equal weights, and results report the `acceptance_rate`. The
+    likelihood estimate is unbiased unless `stratified`. It has no gradient.
+
+    A density above its bound gives `Status.BOUND_VIOLATED`, and a loop that runs out of trials
+    `Status.BUDGET_EXHAUSTED`. Both make the log-likelihood NaN. Such a step, and one whose
+    observation is not complete, is taken by weighing and resampling, which needs no bound.
+
+    Reference: Künsch (2005).
+
+    Attributes:
+        num_particles: The number N of particles.
+        log_bound: `(p, y, ctx)` -> a bound on log g(y | x) over all x, for a complete `y`.
+        proposal: `(p, x_prev, y, ctx)` -> a pair: a distribution q to draw from in place of f, and
+            a bound on log(f g / q) over all x. Parents are then chosen in proportion to their
+            bounds (the auxiliary index). The first step still uses `log_bound`.
+        stratified: Whether each round of trials covers the parents evenly, rather than at random.
+            The means vary less, but the draws are not independent, and the likelihood has a bias
+            of order 1/N.
+        max_trials: The budget of a step, in trials for each particle.
+    """
+
+    num_particles: int
+    log_bound: Callable[..., Any] | None = None
+    _: dataclasses.KW_ONLY
+    proposal: Callable[..., Any] | Envelope | None = None
+    stratified: bool = False
+    max_trials: int = 10_000
+
+    def __post_init__(self) -> None:
+        for name in ("num_particles", "max_trials"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name)))
+        if self.num_particles >= MOST_SAMPLES:
+            raise ValueError(f"num_particles must be below {MOST_SAMPLES}. Use fewer.")
+        if isinstance(self.proposal, Envelope):
+            return
+        if self.log_bound is None:
+            raise TypeError(
+                "AcceptReject needs log_bound=, a function (p, y, ctx) that bounds the "
+                "observation's log-density over all states. For normal noise of scale s, that is "
+                "`lambda p, y, ctx: dist.Normal(0.0, s).log_prob(0.0)`."
+            )
+        check_function("log_bound", self.log_bound, "p", "y", "ctx")
+        if self.proposal is not None:
+            check_function("proposal", self.proposal, "p", "x_prev", "y", "ctx")
+
+    @classmethod
+    def for_volatility(
+        cls, num_particles: int, *, stratified: bool = False, max_trials: int = 10_000
+    ) -> Self:
+        """The filter for stochastic volatility, which works out its own proposal and bounds.
+
+        The state x must be a scalar `Normal`, seen through `Normal(mean, c * exp(x / 2))`, as in
+        `models.stochastic_volatility`. Each parent's transition is shifted to where its bound is
+        least. Unlike a bound on the likelihood alone, this one stays finite at a return of zero.
+        """
+        return cls(
+            num_particles, proposal=Volatility(), stratified=stratified, max_trials=max_trials
+        )
+
+    def _envelope(self, first: bool) -> Envelope:
+        if isinstance(self.proposal, Envelope):
+            return self.proposal
+        if self.proposal is not None and not first:
+            return FromFunction(self.proposal)
+        assert self.log_bound is not None
+        return FromPrior(self.log_bound)
+
+    def _check_state(self, state: Any) -> None:
+        super()._check_state(state)
+        count = self.num_particles
+        fits = isinstance(state, ParticleState) and state.log_weights.shape == (count,)
+        if not fits or state._memory is not None:
+            raise ValueError(
+                f"state does not come from a filter like this one, with {count} particles. "
+                "Continue with the method that made it."
+            )
+
+    @property
+    def _equal_weights(self) -> jax.Array:
+        return jnp.full(self.num_particles, -math.log(self.num_particles), default_float())
+
+    def _start(self, noise: jax.Array, stage: Stage) -> tuple[ParticleState, StepInfo]:
+        return self._draw(noise, stage, Cloud(None, self._equal_weights))
+
+    def _advance(self, noise: jax.Array, stage: Stage, state: Any) -> tuple[Any, StepInfo]:
+        return self._draw(noise, stage.replace(cloud=state._cloud), state._cloud)
+
+    def _draw(self, key: jax.Array, stage: Stage, parents: Cloud) -> tuple[ParticleState, StepInfo]:
+        first = parents.particles is None
+        loop_key, other_key = _random.split(key)
+        exact = rejection_draws(self, self._envelope(first), loop_key, stage, parents)
+
+        def by_weighing() -> Draws:
+            weighed = _weighed_draws(other_key, stage, parents)
+            return weighed._replace(
+                log_increment=jnp.where(stage.complete, exact.log_increment, weighed.log_increment),
+                status=jnp.where(stage.complete, exact.status, weighed.status),
+                acceptance_rate=jnp.where(stage.complete, exact.acceptance_rate, jnp.nan),
+            )
+
+        draws = jax.lax.cond(stage.complete & (exact.status == 0), lambda: exact, by_weighing)
+        state = ParticleState(stage.frame.t, stage.frame.y, draws.particles, self._equal_weights)
+        info = StepInfo(
+            draws.log_increment,
+            jnp.full((), self.num_particles, default_float()),
+            jnp.asarray(not first),
+            draws.status,
+            draws.ancestors,
+            draws.acceptance_rate,
+        )
+        return state, info
+
+    def _run(self, run: Run, *operands: PyTree) -> PyTree:
+        # The outputs are watched too, for what the model's functions close over.
+        outputs, _ = run(self, *operands)
+        return guard(outputs, (outputs, operands), _NO_GRADIENT)
+
+    def _with_plain_derivatives(self) -> Self:
+        raise GradientError(_NO_GRADIENT)
+
+
+def _weighed_draws(key: jax.Array, stage: Stage, parents: Cloud) -> Draws:
+    """One child of each parent, weighed and resampled. If none fits, the weights are ignored."""
+
+    def child(key: jax.Array, x_prev: PyTree) -> tuple[PyTree, jax.Array]:
+        x, failed = draw_from_prior(key, stage.prior(x_prev), x_prev, False)
+        return stage.assimilate(x, x_prev), failed + stage.log_observation(x, x_prev)
+
+    count = len(parents.log_weights)
+    propose, choose = _random.split(key)
+    children, log_fits = jax.vmap(child)(_random.particle_keys(propose, count), parents.particles)
+    log_weights, log_increment, _ = normalize(parents.log_weights + log_fits)
+    log_weights = jnp.where(jnp.isfinite(log_increment), log_weights, parents.log_weights)
+    chosen = resample(systematic, choose, log_weights, count)
+    no_rate = jnp.full((), jnp.nan, default_float())
+    return Draws(take(children, chosen), chosen, log_increment, status_of(log_increment), no_rate)

@@ -1,0 +1,9 @@
+"""Moves that make resampled particles distinct again, for `ParticleFilter(move=...)`.
+
+A filter with a move has no gradient, and raises `GradientError` if it is differentiated.
+"""
+
+from smcjax.moves._metropolis import Metropolis
+from smcjax.moves._regularize import Regularize
+
+__all__ = ["Metropolis", "Regularize"]

@@ -1,0 +1,108 @@
+"""The last few steps of one particle's path, and the two ways to propose another."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._model.data import Frame
+from smcjax._model.stage import Stage, check_density
+from smcjax._trees import PyTree, default_float, index, is_float, select
+from smcjax.filters._plugins import draw_from_prior
+
+
+class Window(NamedTuple):
+    """L steps of a path. `states` (L + 1, ...) starts with the state before, which never moves.
+
+    `log_fits` (L,) holds the observation's log-density at each step. Early in a run the first rows
+    are padding, whose frames have a negative `t`.
+    """
+
+    states: PyTree
+    log_fits: jax.Array
+
+
+def _at(stage: Stage, frame: Frame, x_prev: PyTree, function: Any, padding: PyTree) -> PyTree:
+    """`function(stage, x_prev)` at the step of `frame`, with no `x_prev` at the first step."""
+    then = stage.replace(frame=frame, cloud=None)
+    branches = lambda: padding, lambda: function(then, None), lambda: function(then, x_prev)
+    return jax.lax.switch(jnp.clip(frame.t + 1, 0, 2), branches)
+
+
+def _joined(window: Window, states: PyTree) -> PyTree:
+    return jax.tree.map(lambda old, new: jnp.concatenate([old[:1], new]), window.states, states)
+
+
+def resimulate(
+    key: jax.Array, stage: Stage, frames: Frame, window: Window
+) -> tuple[Window, jax.Array]:
+    """The window drawn again from the prior, from a random step on, and the log of the odds.
+
+    A short stretch is accepted more often, and a long one renews more, so every length is tried.
+    """
+    lag = len(window.log_fits)
+    keys = _random.split(key, lag + 1)
+    start = jnp.minimum((_random.uniform(keys[lag]) * lag).astype(jnp.int32), lag - 1)
+
+    def advance(x_prev: PyTree, row: Any) -> Any:
+        key, frame, redrawn, old = row
+
+        def fresh(then: Stage, x_prev: PyTree) -> tuple[PyTree, jax.Array]:
+            x, failed = draw_from_prior(key, then.prior(x_prev), x_prev, False)
+            return then.assimilate(x, x_prev), then.log_observation(x, x_prev) + failed
+
+        new = select(redrawn, _at(stage, frame, x_prev, fresh, old), old)
+        return new[0], new
+
+    old = index(window.states, slice(1, None)), window.log_fits
+    rows = keys[:lag], frames, jnp.arange(lag) >= start, old
+    _, (states, log_fits) = jax.lax.scan(advance, index(window.states, 0), rows)
+    return Window(_joined(window, states), log_fits), (log_fits - window.log_fits).sum()
+
+
+def walk(
+    key: jax.Array, stage: Stage, frames: Frame, window: Window, scales: PyTree
+) -> tuple[Window, jax.Array]:
+    """The window with normal noise of `scales` added to every float, and the log of the odds."""
+    x = index(window.states, 0)
+    transition, initial = stage.prior(x), stage.prior(None)
+    check_density(transition, x, "moves.Metropolis with step_size=")
+    if transition._is_singular(x) is True:
+        raise TypeError(
+            "A part of the model's transition has no noise, so every step of a random walk would "
+            "be rejected. Leave step_size= out of moves.Metropolis."
+        )
+    # A first state without a density, such as a known one, stays where it is.
+    first = 0 if initial._has_density and initial._is_singular(x) is not True else 1
+
+    def step(key: jax.Array, leaf: jax.Array, scale: jax.Array) -> jax.Array:
+        if not is_float(leaf):
+            return leaf
+        noise = _random.normal(key, leaf.shape, leaf.dtype)
+        return leaf + jnp.broadcast_to(scale, leaf.shape).astype(leaf.dtype) * noise
+
+    old = index(window.states, slice(1, None))
+    structure = jax.tree.structure(old)
+    keys = structure.unflatten(list(_random.split(key, structure.num_leaves)))
+    states = _joined(window, select(frames.t >= first, jax.tree.map(step, keys, old, scales), old))
+
+    def compare(row: Any) -> tuple[jax.Array, jax.Array]:
+        frame, x_prev, x = row
+
+        def densities(x_prev: PyTree, x: PyTree) -> tuple[jax.Array, jax.Array]:
+            def of_step(then: Stage, x_prev: PyTree) -> tuple[jax.Array, jax.Array]:
+                held = x_prev is None and first
+                log_prior = zero if held else then.log_prior(x, x_prev, "moves.Metropolis")
+                return log_prior, then.log_observation(x, x_prev)
+
+            return _at(stage, frame, x_prev, of_step, (zero, zero))
+
+        log_priors, log_fits = jax.vmap(densities)(x_prev, x)
+        return log_fits[1], (log_priors[1] - log_priors[0]) + (log_fits[1] - log_fits[0])
+
+    zero = jnp.zeros((), default_float())
+    both = jax.tree.map(lambda a, b: jnp.stack([a, b], axis=1), window.states, states)
+    rows = frames, index(both, slice(-1)), index(both, slice(1, None))
+    log_fits, log_odds = jax.lax.map(compare, rows)
+    return Window(states, log_fits), log_odds.sum()

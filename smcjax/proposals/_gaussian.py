@@ -1,0 +1,104 @@
+"""Normal approximations to the whitened noise, and the two ways to factor their precision."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _linalg
+from smcjax._trees import select
+from smcjax.proposals._whitened import dot
+
+# How many standard deviations out an approximation is compared with its target.
+_PROBE = 3.0
+_MOST_DOUBT = 0.25
+
+
+class Gaussian(NamedTuple):
+    """A normal with a mean (d,) and the precision `root @ root.T`, for lower-triangular `root`."""
+
+    mean: jax.Array
+    root: jax.Array
+
+    @property
+    def log_peak(self) -> jax.Array:
+        """The log-density at the mean, less that of the standard normal at its own."""
+        return jnp.log(jnp.diagonal(self.root)).sum()
+
+    def spread(self, noise: jax.Array) -> jax.Array:
+        """The offset from the mean that standard normal `noise` stands for."""
+        return _linalg.whiten(self.root.T[::-1, ::-1], noise[::-1])[::-1]
+
+    def solve(self, vector: jax.Array) -> jax.Array:
+        """The covariance times `vector`."""
+        return self.spread(_linalg.whiten(self.root, vector))
+
+    def or_standard(self) -> "Gaussian":
+        """This, or the standard normal if it is not finite."""
+        finite = jnp.isfinite(self.mean).all(), jnp.isfinite(self.root).all()
+        # Apart, so that a root which all particles share stays one matrix under vmap.
+        root = select(finite[1], self.root, jnp.eye(len(self.mean), dtype=self.root.dtype))
+        return Gaussian(jnp.where(finite[0] & finite[1], self.mean, 0), root)
+
+    def doubt(self, log_target: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """From 0, if the target falls off about as fast as this normal, up to `_MOST_DOUBT`."""
+        axes = jax.vmap(self.spread)(_PROBE * jnp.eye(len(self.mean), dtype=self.mean.dtype))
+        offsets = jnp.concatenate([jnp.zeros_like(axes[:1]), axes, -axes])
+        heights = jax.vmap(log_target)(self.mean[None] + offsets)
+        highest = jnp.where(jnp.isnan(heights[1:]), -jnp.inf, heights[1:]).max()
+        # The allowance keeps rounding from casting doubt on an exact fit.
+        allowance = 0.5 + 16 * jnp.finfo(heights.dtype).eps * jnp.abs(heights[0])
+        excess = highest - heights[0] + _PROBE**2 / 2 - allowance
+        return jnp.where(jnp.isnan(excess), _MOST_DOUBT, jnp.clip(excess / 10, 0, _MOST_DOUBT))
+
+
+def _sweep(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, size: int) -> Any:
+    """The stacked outputs of `step(carry, j)` for each j, unrolled if there are few."""
+    if size > _linalg.SMALL:
+        return jax.lax.scan(step, carry, jnp.arange(size))[1]
+    outputs = []
+    for j in range(size):
+        carry, output = step(carry, j)
+        outputs.append(output)
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
+
+
+def regression(slopes: jax.Array, residual: jax.Array) -> Gaussian:
+    """Standard normal z (d,), given `residual = slopes.T @ z + standard normal noise`.
+
+    It orthogonalises by modified Gram-Schmidt. Forming the precision would square the slopes
+    (d, m), and a sharp observation would then wipe out the prior in float32.
+    """
+    size = len(slopes)
+    order = jnp.arange(size)
+
+    def project(carry: Any, j: Any) -> Any:
+        rows, target = carry
+        unit = rows[j] * jax.lax.rsqrt(dot(rows[j], rows[j]))
+        along, reached = jnp.where(order >= j, _linalg.matvec(rows, unit), 0), dot(target, unit)
+        return (rows - along[:, None] * unit[None, :], target - reached * unit), (along, reached)
+
+    rows = jnp.concatenate([slopes, jnp.eye(size, dtype=slopes.dtype)], axis=1)
+    target = jnp.concatenate([residual, jnp.zeros(size, residual.dtype)])
+    upper, reached = _sweep(project, (rows, target), size)
+    return Gaussian(Gaussian(reached, upper.T).spread(reached), upper.T)
+
+
+def precision_root(curvature: jax.Array) -> jax.Array:
+    """A Cholesky factor of `curvature` (d, d), with pivots raised where it is flatter than I.
+
+    It is exact for I plus a positive semi-definite matrix, and bounded for an indefinite one
+    (Gill and Murray, 1974).
+    """
+    order = jnp.arange(len(curvature))
+    largest = jnp.maximum(jnp.abs(curvature).max(), 1)
+
+    def eliminate(rest: jax.Array, j: Any) -> Any:
+        below = jnp.where(order > j, rest[j], 0)
+        widest = jnp.abs(below).max()
+        pivot = jnp.maximum(jnp.maximum(rest[j, j], widest * (widest / largest)), 1)
+        column = jnp.where(order == j, pivot, below) * jax.lax.rsqrt(pivot)
+        return rest - column[:, None] * column[None, :], column
+
+    return _sweep(eliminate, curvature, len(curvature)).T

@@ -1,0 +1,72 @@
+"""What the automatic proposals share: all but the normal approximation itself."""
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _linalg, _random
+from smcjax._derivatives import attach
+from smcjax._model.stage import Stage, check_sampler
+from smcjax._trees import PyTree, default_float
+from smcjax.dist._base import Distribution
+from smcjax.filters._plugins import Proposal, draw, draw_from_prior
+from smcjax.proposals._gaussian import Gaussian
+from smcjax.proposals._whitened import Whitened, dot, frozen, noise_size, other_parts
+
+
+class Guided(Proposal):
+    """Draws the prior's Gaussian noise from a normal approximation to its posterior."""
+
+    def _approximate(self, noise: Whitened) -> Gaussian:
+        raise NotImplementedError
+
+    @property
+    def _name(self) -> str:
+        return f"proposals.{type(self).__name__}"
+
+    def _propose(
+        self, key: jax.Array, stage: Stage, prior: Distribution, x_prev: PyTree, pathwise: bool
+    ) -> tuple[PyTree, jax.Array]:
+        check_sampler(prior, x_prev)
+        if x_prev is not None and not noise_size(prior):
+            raise TypeError(
+                f"{self._name} guides the Normal, LogNormal and MultivariateNormal parts of the "
+                f"model's transition, but {prior!r} has none. Leave proposal= out, or pass a "
+                "function (p, x_prev, y, ctx) of your own."
+            )
+        others, log_weight = draw(other_parts(prior), key, pathwise)
+        noise = Whitened(stage, prior, x_prev, others)
+        if not noise.moves(noise.log_fit):
+            # The observation says nothing about this noise, so the prior is optimal.
+            return draw_from_prior(key, prior, x_prev, pathwise)
+        if noise.has_edges:
+            raise TypeError(
+                f"{self._name} needs a smooth observation density, but the edges of this one "
+                "move with the state. Leave proposal= out, or pass a function of your own."
+            )
+
+        def approximate() -> tuple[Gaussian, jax.Array]:
+            q = self._approximate(noise).or_standard()
+            return q, q.doubt(noise.log_target)
+
+        q, doubt = frozen(approximate)
+        if pathwise:
+            # Any motion of the mean is consistent. That of the mode has the least variance.
+            shift = q.solve(jax.grad(noise.log_target)(q.mean))
+            q = q._replace(mean=attach(q.mean, shift))
+        z, log_ratio = _draw_defensively(_random.fold_in(key, 0), q, doubt)
+        x = noise.state(z)
+        log_ratio = jnp.where(prior._failed(x), jnp.nan, log_weight + log_ratio)
+        return x, log_ratio.astype(default_float())
+
+
+def _draw_defensively(key: jax.Array, q: Gaussian, share: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A draw from q mixed with a `share` of the standard normal, and log(standard / mixture).
+
+    The share bounds the ratio where q's tails are too light (Hesterberg, 1995).
+    """
+    noise = _random.normal(key, q.mean.shape, q.mean.dtype)
+    from_prior = _random.uniform(_random.part_key(key, 1)) < share
+    z = jnp.where(from_prior, noise, q.mean + q.spread(noise))
+    seen_by_q = jnp.where(from_prior, _linalg.matvec(q.root.T, noise - q.mean), noise)
+    log_odds = q.log_peak + 0.5 * (dot(z, z) - dot(seen_by_q, seen_by_q))
+    return z, -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + log_odds)

@@ -1,0 +1,104 @@
+"""The normal approximation at the mode."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from smcjax._checks import whole_number
+from smcjax._trees import select
+from smcjax.proposals._gaussian import Gaussian, precision_root
+from smcjax.proposals._guided import Guided
+from smcjax.proposals._whitened import Whitened, dot
+
+# The longest first step, in standard deviations of the prior.
+_FIRST_RADIUS = 8.0
+# The search ends when a step promises less log-density than this.
+_TOLERANCE = 1e-3
+
+
+class _Point(NamedTuple):
+    """The best point so far, its Newton step, and the slope of the target along that step."""
+
+    q: Gaussian
+    height: jax.Array
+    step: jax.Array
+    gain: jax.Array
+
+
+class _Search(NamedTuple):
+    best: _Point
+    radius: jax.Array
+    count: jax.Array
+
+    @property
+    def length(self) -> jax.Array:
+        return jnp.sqrt(dot(self.best.step, self.best.step))
+
+    @property
+    def share(self) -> jax.Array:
+        """How much of the Newton step lies within the radius."""
+        return jnp.minimum(1, self.radius / self.length)
+
+    @property
+    def trial(self) -> jax.Array:
+        return self.best.q.mean + self.share * self.best.step
+
+    @property
+    def settled(self) -> jax.Array:
+        rounding = 4 * jnp.finfo(self.radius.dtype).eps * jnp.abs(self.best.height)
+        return ~(self.share * self.best.gain > _TOLERANCE + rounding)
+
+
+class Laplace(Guided):
+    """For each particle, the normal at the mode of prior times likelihood, with its curvature.
+
+    It needs only a twice differentiable observation density, so it serves counts, stochastic
+    volatility and heavy tails. This is the optimal proposal if the observation is linear-Gaussian.
+
+    The mode is found by Newton's method in a trust region. A step is kept only if the density is
+    finite and higher there, and curvature that is flatter than the prior's is raised. Stopping
+    early costs efficiency and nothing else. Reference: Doucet, Godsill and Andrieu (2000).
+
+    Attributes:
+        max_iterations: The most evaluations of the density and its two derivatives.
+    """
+
+    _: dataclasses.KW_ONLY
+    max_iterations: int = 50
+
+    def __post_init__(self) -> None:
+        count = whole_number("max_iterations", self.max_iterations, 2)
+        object.__setattr__(self, "max_iterations", count)
+
+    def _approximate(self, noise: Whitened) -> Gaussian:
+        def slope_at(z: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+            height, slope = jax.value_and_grad(noise.log_target)(z)
+            return slope, (height, slope)
+
+        def improve(search: _Search) -> _Search:
+            z = search.trial
+            hessian, (height, slope) = jax.jacfwd(slope_at, has_aux=True)(z)
+            q = Gaussian(z, precision_root(-hessian))
+            step = q.solve(slope)
+            # A step too long to square would have no length. Only its direction matters.
+            step /= jnp.maximum(1, jnp.abs(step).max() * 1e-9)
+            point = _Point(q, height, step, dot(slope, step))
+            better = (height > search.best.height) & jnp.isfinite(height + q.log_peak + step.sum())
+            taken = search.share * search.length
+            radius = jnp.where(better, jnp.maximum(search.radius, 4 * taken), taken / 4)
+            return _Search(select(better, point, search.best), radius, search.count + 1)
+
+        def unfinished(search: _Search) -> jax.Array:
+            return (search.count == 0) | (~search.settled & (search.count < self.max_iterations))
+
+        zero = jnp.zeros((), noise.origin.dtype)
+        prior = Gaussian(noise.origin, jnp.eye(noise.size, dtype=zero.dtype))
+        start = _Point(prior, zero - jnp.inf, noise.origin, zero)
+        found = jax.lax.while_loop(
+            unfinished, improve, _Search(start, zero + _FIRST_RADIUS, jnp.int32(0))
+        )
+        # The last step is too small to need a check, and makes a quadratic's mode exact.
+        polish = found.settled & (found.share == 1)
+        return found.best.q._replace(mean=jnp.where(polish, found.trial, found.best.q.mean))

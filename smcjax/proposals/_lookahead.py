@@ -1,0 +1,89 @@
+"""The automatic first stage of the auxiliary filter."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._checks import whole_number
+from smcjax._model.model import Cloud
+from smcjax._model.stage import Stage, check_sampler, conform
+from smcjax._trees import PyTree, default_float
+from smcjax._weights import log_sum_exp
+from smcjax.filters._plugins import FirstStage, Tilt
+from smcjax.proposals._laplace import Laplace
+from smcjax.proposals._whitened import Whitened, frozen, is_gaussian, other_parts
+
+
+class Lookahead(FirstStage):
+    """A guess at p(y | x_prev), for `ParticleFilter(lookahead=...)`, derived from the model.
+
+    The transition's Gaussian noise is integrated out by Laplace's method, so the guess is as wide
+    as the truth however sharp the observation is. On a linear-Gaussian model it is exact, and with
+    an automatic proposal and `ess_threshold=1` every weight is then equal. Other noise is averaged
+    over a few draws that all particles share.
+
+    Wherever the guess is in doubt, up to the cloud's mean guess is added to it. A particle then
+    keeps a fair chance of selection even if its guess is far too low. The likelihood estimate
+    stays unbiased. Reference: Pitt and Shephard (1999).
+
+    Attributes:
+        num_samples: The number of draws of the noise that is not Gaussian.
+    """
+
+    _: dataclasses.KW_ONLY
+    num_samples: int = 8
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "num_samples", whole_number("num_samples", self.num_samples))
+
+    def _tilt(self, stage: Stage, cloud: Cloud) -> tuple[Tilt, jax.Array]:
+        def guess(x_prev: PyTree) -> tuple[jax.Array, jax.Array]:
+            return frozen(lambda: self._guess(stage, x_prev))
+
+        guesses = jax.vmap(guess)(cloud.particles)
+        log_mean = log_sum_exp(cloud.log_weights + guesses[0])
+        log_mean = jnp.where(jnp.isfinite(log_mean), log_mean, 0)
+
+        def hedged(log_guess: jax.Array, doubt: jax.Array) -> jax.Array:
+            return jnp.logaddexp(log_guess - log_mean, jnp.log(doubt))
+
+        return lambda x_prev: hedged(*guess(x_prev)), hedged(*guesses)
+
+    def _guess(self, stage: Stage, x_prev: PyTree) -> tuple[jax.Array, jax.Array]:
+        """The log of the guess, and the share of the mean guess to add to it."""
+        prior = stage.prior(x_prev)
+        check_sampler(prior, x_prev)
+        # The draws are part of the guess, which must be a fixed function of the state.
+        keys = _random.split(_random.fold_in(jax.random.key(0), stage.frame.t), self.num_samples)
+
+        def given_others(key: jax.Array) -> Whitened:
+            return Whitened(stage, prior, x_prev, other_parts(prior).sample(key))
+
+        def by_simulation(key: jax.Array) -> jax.Array:
+            return stage.log_observation(conform(prior.sample(key), x_prev), x_prev)
+
+        noise = given_others(keys[0])
+        if is_gaussian(prior) and not noise.has_edges:
+            log_guess, doubt = _evidence(noise)
+        else:
+            one = by_simulation if noise.has_edges else lambda key: _evidence(given_others(key))[0]
+            each = _finite_or_impossible(jax.vmap(one)(keys))
+            log_guess, doubt = log_sum_exp(each) - math.log(self.num_samples), jnp.ones(())
+        doubt = jnp.where(jnp.isfinite(log_guess), doubt, 1)
+        return _finite_or_impossible(log_guess), doubt.astype(default_float())
+
+
+def _finite_or_impossible(log_guess: jax.Array) -> jax.Array:
+    """A guess may visit states that the model never would. A real NaN shows in the weights."""
+    return jnp.where(jnp.isfinite(log_guess), log_guess, -jnp.inf)
+
+
+def _evidence(noise: Whitened) -> tuple[jax.Array, jax.Array]:
+    """Laplace's approximation to the log of the likelihood's mean over z, and the doubt in it."""
+    if not noise.moves(noise.log_fit):
+        return noise.log_fit(noise.origin), jnp.zeros(())
+    q = Laplace()._approximate(noise).or_standard()
+    return noise.log_target(q.mean) - q.log_peak, q.doubt(noise.log_target)

@@ -1,0 +1,124 @@
+"""Proposals that make the observation's mean linear in the noise."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _linalg
+from smcjax._trees import default_float
+from smcjax.dist._base import Elementwise
+from smcjax.dist._normal import LogNormal, MultivariateNormal
+from smcjax.proposals._gaussian import Gaussian, regression
+from smcjax.proposals._guided import Guided
+from smcjax.proposals._whitened import Whitened, parts
+
+
+class _Errors(NamedTuple):
+    """For each part of the observation: its mean less y (m,), and variances (m,) or (m, m)."""
+
+    means: list[jax.Array]
+    spreads: list[jax.Array]
+
+
+class _ByMoments(Guided):
+    """Conditions on the observation as if it were linear in the noise, and normal."""
+
+    def _errors(self, noise: Whitened, z: jax.Array) -> _Errors:
+        errors = _Errors([], [])
+        for part, y in parts(noise.observation(z), noise.stage.frame.y):
+            if isinstance(part, LogNormal):
+                part, y = part._normal, jnp.log(jnp.where(y > 0, y, 1))
+            if isinstance(part, MultivariateNormal):
+                mean, spread = part.loc, part.cov
+            elif isinstance(part, Elementwise):
+                mean, spread = (jnp.broadcast_to(m, y.shape).ravel() for m in part._moments())
+            else:
+                raise TypeError(
+                    f"{self._name} needs the mean and variance of the model's observation, but a "
+                    f"{type(part).__name__} does not give them. Use proposals.Laplace()."
+                )
+            errors.means.append((mean - y.ravel()).astype(default_float()))
+            errors.spreads.append(spread.astype(default_float()))
+        return errors
+
+    def _linearize(self, noise: Whitened) -> tuple[_Errors, list[jax.Array]]:
+        """The errors at z = 0, and each part's slopes (k, m), whose last rows belong to z."""
+        raise NotImplementedError
+
+    def _approximate(self, noise: Whitened) -> Gaussian:
+        if not noise.moves(lambda z: self._errors(noise, z).means):
+            raise TypeError(
+                f"{self._name} follows the mean of the model's observation, which does not depend "
+                "on the state's Gaussian parts here. Use proposals.Laplace()."
+            )
+        errors, slopes = self._linearize(noise)
+        seen = [
+            own for _, own in parts(noise.observation(noise.origin), noise.stage.frame.observed)
+        ]
+        whitened = [_whiten(*each) for each in zip(*errors, slopes, seen, strict=True)]
+        residuals, rows = zip(*whitened, strict=True)
+        joint = regression(jnp.concatenate(rows, axis=1), -jnp.concatenate(residuals))
+        # The last block of a precision's lower factor is that of the marginal.
+        return Gaussian(joint.mean[-noise.size :], joint.root[-noise.size :, -noise.size :])
+
+
+def _whiten(mean: jax.Array, spread: jax.Array, slopes: jax.Array, observed: jax.Array) -> Any:
+    """One part's error and slopes in units of its noise, and zero where it is missing."""
+    observed = observed.ravel()
+    if spread.ndim == 1:
+        observed &= spread > 0
+
+    def scaled(vector: jax.Array) -> jax.Array:
+        if spread.ndim == 1:
+            return jnp.where(observed, vector * jax.lax.rsqrt(spread), 0)
+        factor = _linalg.cholesky(_linalg.restrict(spread, observed))
+        return _linalg.whiten(factor, jnp.where(observed, vector, 0))
+
+    return scaled(mean), jax.vmap(scaled)(slopes)
+
+
+class Linearized(_ByMoments):
+    """An extended Kalman update for each particle, with the Jacobian from autodiff.
+
+    The observation's mean is expanded about the prior's, and its noise is taken as normal. This
+    is the optimal proposal if the observation is linear-Gaussian. It suits smooth sensors with
+    additive noise; for counts, volatility or heavy tails use `Laplace`.
+
+    Reference: Doucet, Godsill and Andrieu (2000).
+    """
+
+    def _linearize(self, noise: Whitened) -> tuple[_Errors, list[jax.Array]]:
+        errors, along = jax.linearize(lambda z: self._errors(noise, z), noise.origin)
+        return errors, jax.vmap(along)(jnp.eye(noise.size, dtype=default_float())).means
+
+
+class Unscented(_ByMoments):
+    """An unscented Kalman update for each particle, from 2d + 1 points of the prior.
+
+    Like `Linearized`, but the slopes are averages over the prior's width, and curvature counts as
+    more noise. This is the optimal proposal if the observation is linear-Gaussian.
+
+    Reference: van der Merwe, Doucet, de Freitas and Wan (2000).
+    """
+
+    def _linearize(self, noise: Whitened) -> tuple[_Errors, list[jax.Array]]:
+        size = noise.size
+        # √3 matches the normal's fourth moment. Above d = 3 it would need a negative weight.
+        reach = math.sqrt(max(3, size))
+        outer, centre = 0.5 / reach**2, max(0.0, 1 - size / reach**2)
+        axes = reach * jnp.eye(size, dtype=default_float())
+        points = jnp.concatenate([noise.origin[None], axes, -axes])
+        errors = jax.vmap(lambda z: self._errors(noise, z))(points)
+
+        def average(values: jax.Array) -> jax.Array:
+            return outer * values[1:].sum(0) + (centre * values[0] if centre else 0)
+
+        def slopes(values: jax.Array) -> jax.Array:
+            up, down, mean = values[1 : size + 1], values[size + 1 :], average(values)[None]
+            # What a line leaves unexplained enters as further noises, ahead of z.
+            bends = [math.sqrt(centre) * (values[:1] - mean), ((up + down) / 2 - mean) / reach]
+            return jnp.concatenate([*bends, (up - down) / (2 * reach)])
+
+        return jax.tree.map(average, errors), list(map(slopes, errors.means))

@@ -1,0 +1,120 @@
+"""One particle's next state as a function of standard normal noise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _linalg
+from smcjax._dependence import reads
+from smcjax._model.stage import Stage, conform
+from smcjax._trees import PyTree, default_float, is_float
+from smcjax.dist._base import Distribution, nan_unless
+from smcjax.dist._compose import Independent
+from smcjax.dist._custom import Deterministic
+from smcjax.dist._normal import LogNormal, MultivariateNormal, Normal
+
+_GAUSSIAN = (Normal, LogNormal, MultivariateNormal)
+
+
+def parts(distribution: Distribution, *trees: PyTree) -> list[tuple[Any, ...]]:
+    """The innermost parts of `distribution`, each with its share of every tree."""
+    if not isinstance(distribution, Independent):
+        return [(distribution, *trees)]
+    return [inner for each in distribution._each(*trees) for inner in parts(*each)]
+
+
+def noise_size(prior: Distribution) -> int:
+    """The number of standard normal draws behind the Gaussian parts of `prior`."""
+    return sum(math.prod(_shape(part)) for (part,) in parts(prior) if isinstance(part, _GAUSSIAN))
+
+
+def is_gaussian(prior: Distribution) -> bool:
+    """Whether all the noise of `prior` is in its Gaussian parts."""
+    return all(isinstance(part, (*_GAUSSIAN, Deterministic)) for (part,) in parts(prior))
+
+
+def other_parts(prior: Distribution) -> Distribution:
+    """`prior`, with a constant in place of each Gaussian part."""
+    if isinstance(prior, Independent):
+        return Independent(tuple(map(other_parts, prior.parts)), prior.structure)
+    if isinstance(prior, _GAUSSIAN):
+        return Deterministic(jnp.zeros(_shape(prior), default_float()))
+    return prior
+
+
+def _shape(part: Any) -> tuple[int, ...]:
+    return part.loc.shape if isinstance(part, MultivariateNormal) else part._shape
+
+
+def _colour(part: Any, noise: jax.Array) -> jax.Array:
+    if isinstance(part, MultivariateNormal):
+        return part.loc + _linalg.matvec(_linalg.cholesky(part.cov), noise)
+    shape = part._shape
+    scale = jnp.broadcast_to(nan_unless(part.scale >= 0, part.scale), shape)
+    value = jnp.broadcast_to(part.loc, shape) + scale * noise.reshape(shape)
+    return jnp.exp(value) if isinstance(part, LogNormal) else value
+
+
+class Whitened:
+    """The state as a function of z (size,), which is standard normal under `prior`.
+
+    The parts that are not Gaussian are held at `others`, a draw from `other_parts(prior)`. A
+    direction without noise ignores its element of z, so a singular prior needs no special care.
+    """
+
+    def __init__(self, stage: Stage, prior: Distribution, x_prev: PyTree, others: PyTree) -> None:
+        self.stage, self.prior, self.x_prev, self.others = stage, prior, x_prev, others
+        self.size = noise_size(prior)
+        self.origin = jnp.zeros(self.size, default_float())
+
+    def state(self, z: jax.Array) -> PyTree:
+        used = 0
+
+        def fill(part: Distribution, other: PyTree) -> PyTree:
+            nonlocal used
+            if isinstance(part, Independent):
+                return part.structure.unflatten([fill(*each) for each in part._each(other)])
+            if not isinstance(part, _GAUSSIAN):
+                return other
+            start, used = used, used + noise_size(part)
+            return _colour(part, z[start:used])
+
+        return conform(fill(self.prior, self.others), self.x_prev)
+
+    def observation(self, z: jax.Array) -> Distribution:
+        return self.stage.observation(self.state(z), self.x_prev)
+
+    def log_fit(self, z: jax.Array) -> jax.Array:
+        return self.stage.log_observation(self.state(z), self.x_prev)
+
+    def log_target(self, z: jax.Array) -> jax.Array:
+        """The log-density of z given the observation, up to a constant."""
+        return self.log_fit(z) - 0.5 * dot(z, z)
+
+    def moves(self, function: Callable[[jax.Array], PyTree]) -> bool:
+        """Whether `function` of z depends on z."""
+        return self.size > 0 and reads(function, self.origin)
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether the observation's support moves with z."""
+        return self.moves(lambda z: self.observation(z)._support_bounds())
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The inner product of two vectors, in element-wise code if they are short."""
+    return _linalg.matvec(a[None], b)[0]
+
+
+def frozen(function: Callable[[], PyTree]) -> PyTree:
+    """`function()`, cut off from the derivatives of all that it closes over.
+
+    Unlike `stop_gradient` on the result, this lets a `while_loop` inside survive reverse mode.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    consts = [jax.lax.stop_gradient(c) if is_float(c) else c for c in closed.consts]
+    leaves = jax.core.eval_jaxpr(closed.jaxpr, consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
