@@ -1,6 +1,19 @@
-"""Unattended runs: devices, processes, saved results and checkpoints."""
+"""Unattended runs: many series, devices and processes, saved results and checkpoints."""
 
 from smcjax.batch._checkpoint import Checkpoint
+from smcjax.batch._panel import PanelResult, filter_panel
+from smcjax.batch._replicates import Replicates, replicate, sweep
+from smcjax.batch._sharded import ShardedFilter
 from smcjax.batch._storage import load, save
 
-__all__ = ["Checkpoint", "load", "save"]
+__all__ = [
+    "Checkpoint",
+    "PanelResult",
+    "Replicates",
+    "ShardedFilter",
+    "filter_panel",
+    "load",
+    "replicate",
+    "save",
+    "sweep",
+]

@@ -1,0 +1,119 @@
+"""Series padded to one length, and a method that stands still on the padding."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax._model.data import Series, as_series
+from smcjax._model.stage import Stage
+from smcjax._records import Record
+from smcjax._trees import PyTree, describe, index, is_traced
+from smcjax.filters._method import Method, Run, StepInfo
+
+
+class Panel(Record):
+    """S series, each padded with its last row: `series` has the leading axes (S, T)."""
+
+    series: Series
+    lengths: Any
+
+    def padded(self, number: Any) -> Series:
+        """One series for `Padded`, whose inputs say which steps are real."""
+        series = index(self.series, number)
+        return series._replace(
+            inputs=(series.inputs, jnp.arange(len(series)) < self.lengths[number])
+        )
+
+
+def as_panel(ys: Any, inputs: Any, mask: Any) -> Panel:
+    """Checks and pads the data of a panel. Call it outside `jit`."""
+    ys = _as_list("ys", ys)
+    inputs, mask = (
+        [None] * len(ys) if given is None else _as_list(name, given, len(ys))
+        for name, given in (("inputs", inputs), ("mask", mask))
+    )
+    members = []
+    for number, parts in enumerate(zip(ys, inputs, mask, strict=True)):
+        try:
+            members.append(as_series(*parts))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In series {number} of the panel: {error}") from None
+    if any(member.mask is not None for member in members):
+        members = [member._replace(mask=_full_mask(member)) for member in members]
+    for number, member in enumerate(members):
+        if _form(member) != _form(members[0]):
+            found, wanted = (describe((one.ys, one.inputs)) for one in (member, members[0]))
+            raise ValueError(
+                f"The series of a panel may differ only in length, but the (ys, inputs) of series "
+                f"{number} are {found}, and those of series 0 are {wanted}."
+            )
+    lengths = np.array([len(member) for member in members], np.int32)
+    rows = np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
+    rows += (np.cumsum(lengths) - lengths)[:, None]
+    join = jnp.concatenate if is_traced(members) else np.concatenate
+    return Panel(jax.tree.map(lambda *leaves: join(leaves)[rows], *members), lengths)
+
+
+def _as_list(name: str, given: Any, count: int | None = None) -> list[Any]:
+    is_array = isinstance(given, jax.Array | np.ndarray) and given.ndim > 1
+    if not (is_array or isinstance(given, list | tuple)) or not len(given):
+        raise TypeError(
+            f"In a panel, {name} must be a list with an entry for each series, or an array with a "
+            "row for each. From a DataFrame, take [frame[name] for name in frame]."
+        )
+    if count is not None and len(given) != count:
+        raise ValueError(f"{name} has {len(given)} entries, but ys has {count} series.")
+    return list(given if is_traced(given) or not is_array else np.asarray(given))
+
+
+def _full_mask(member: Series) -> PyTree:
+    def widen(y: Any, flags: Any = True) -> Any:
+        arrays: Any = jnp if is_traced(flags) else np
+        flags = arrays.asarray(flags, bool)
+        return arrays.broadcast_to(flags[(..., *[None] * (y.ndim - flags.ndim))], y.shape)
+
+    return jax.tree.map(widen, member.ys, *(() if member.mask is None else (member.mask,)))
+
+
+def _form(member: Series) -> Any:
+    leaves, structure = jax.tree.flatten(member)
+    return structure, [leaf.shape[1:] for leaf in leaves]
+
+
+class Padded(Method):
+    """`method`, on a series from `Panel.padded`. Past its end, the state stays as it is."""
+
+    method: Method
+
+    @property
+    def _num_shards(self) -> int:
+        return self.method._num_shards
+
+    def _noise(self, key: jax.Array) -> PyTree:
+        return self.method._noise(key)
+
+    def _start(self, noise: PyTree, stage: Stage) -> tuple[Any, StepInfo]:
+        return self.method._start(noise, _unwrapped(stage))
+
+    def _advance(self, noise: PyTree, stage: Stage, state: Any) -> tuple[Any, StepInfo]:
+        def step() -> tuple[Any, StepInfo]:
+            return self.method._advance(noise, _unwrapped(stage), state)
+
+        def rest() -> tuple[Any, StepInfo]:
+            shapes = jax.eval_shape(step)[1]
+            return state, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+        # Unlike `where`, a `cond` keeps a NaN in the branch not taken out of the gradient.
+        return jax.lax.cond(stage.frame.inputs[1], step, rest)
+
+    def _run(self, run: Run, *operands: PyTree) -> PyTree:
+        return self.method._run(lambda method, *given: run(Padded(method), *given), *operands)
+
+    def _with_plain_derivatives(self) -> Self:
+        return self._replace(method=self.method._with_plain_derivatives())
+
+
+def _unwrapped(stage: Stage) -> Stage:
+    return stage.replace(frame=stage.frame._replace(inputs=stage.frame.inputs[0]))

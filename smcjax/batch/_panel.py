@@ -1,0 +1,161 @@
+"""Panels: many series of unequal length under one model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._checks import check_key
+from smcjax._jit import jit
+from smcjax._model.model import Model, check_model
+from smcjax._records import Record, static_field
+from smcjax._tasks.filter import FilterResult, _filter, _log_likelihood, as_levels
+from smcjax._tasks.scan import report
+from smcjax._trees import PyTree, index, is_traced
+from smcjax._weights import accurate_sum
+from smcjax.batch._padding import Padded, Panel, as_panel
+from smcjax.batch._spread import Layout, layout_of, spread
+from smcjax.batch._varying import Varying, with_names
+from smcjax.filters._method import Method, check_method
+from smcjax.filters._status import warn
+
+_WITHOUT_TIME = ("log_likelihood", "status", "failed_at", "state")
+
+
+class PanelResult(Record):
+    """What `filter_panel` found for S series, the longest of which has T steps.
+
+    Attributes:
+        log_likelihood: That of the whole panel: the sum over its series.
+        stacked: A `FilterResult` with a leading axis (S,) on every field. Past the end of a series
+            its increments are 0, and its means, variances and quantiles repeat the last.
+        lengths: The number of steps in each series.
+    """
+
+    log_likelihood: jax.Array
+    stacked: FilterResult
+    lengths: tuple[int, ...] = static_field()
+
+    def series(self, number: int) -> FilterResult:
+        """The result for one series, cut to its own length."""
+        if not -len(self.lengths) <= number < len(self.lengths):
+            raise IndexError(f"There is no series {number} in a panel of {len(self.lengths)}.")
+        one = index(self.stacked, number)
+        timed = {name: part for name, part in vars(one).items() if name not in _WITHOUT_TIME}
+        return one._replace(**index(timed, slice(self.lengths[number])))
+
+
+def filter_panel(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: Sequence[PyTree],
+    method: Method,
+    *,
+    per_series: Any = None,
+    inputs: Sequence[PyTree] | None = None,
+    mask: Sequence[PyTree] | None = None,
+    quantiles: Sequence[float] | None = None,
+    devices: Sequence[Any] | None = None,
+    memory: float | str | None = None,
+) -> PanelResult:
+    """Filters S independent series of any lengths. The results are differentiable.
+
+    Series i gets what `filter` gives it alone with the key `jax.random.fold_in(key, i)`.
+
+    Args:
+        key: A JAX key.
+        model: The model of every series.
+        params: Its parameters.
+        ys: A list of series, each as for `filter`; or an array (S, T, ...).
+        method: How to filter each series.
+        per_series: The names of the parameters that have a row for each series, or a pytree prefix
+            of `params` with True for them. The model sees one row. All others are shared.
+        inputs: A list with the inputs of each series.
+        mask: A list with the mask of each series, or None for a series without one.
+        quantiles: Levels (Q,) from 0 to 1, at which to report each element of the state.
+        devices: Those to spread the series over. By default all, in all processes.
+        memory: What the series in progress may take on a device, as for `replicate`.
+
+    Returns:
+        A `PanelResult`.
+    """
+    panel = prepare_panel("filter_panel", key, model, ys, method, inputs, mask)
+    lengths = tuple(np.asarray(panel.lengths).tolist())
+    varying = with_names(per_series, params, len(lengths))
+    layout = layout_of(devices, memory)
+    total, stacked = _filter_panel(key, model, varying, panel, method, as_levels(quantiles), layout)
+    if not is_traced(stacked) and (failed := np.flatnonzero(np.asarray(stacked.status))).size:
+        warn(f"The filter failed on the series numbered {failed.tolist()}. The first one follows.")
+        first = int(failed[0])
+        report(index(stacked, first), model, varying.row(first), index(panel.series, first))
+    return PanelResult(total, stacked, lengths)
+
+
+def prepare_panel(
+    task: str, key: Any, model: Any, ys: Any, method: Any, inputs: Any, mask: Any
+) -> Panel:
+    """Checks a panel task's arguments, and pads its data. Call it outside `jit`."""
+    call = f"{task}(key, model, params, ys, method)"
+    check_key(key, call)
+    check_model(model, call)
+    check_method(method, call)
+    return as_panel(ys, inputs, mask)
+
+
+def _over_series(
+    task: Any,
+    key: jax.Array,
+    model: Model,
+    varying: Varying,
+    panel: Panel,
+    method: Method,
+    layout: Layout,
+    chosen: jax.Array,
+) -> PyTree:
+    """`task(key, model, params, series, method)` for each of the series numbered `chosen`."""
+
+    def arguments(place: Any) -> Any:
+        number = chosen[place]
+        own_key = _random.fold_in(key, number)
+        return own_key, model, varying.row(number), panel.padded(number), Padded(method)
+
+    return spread(lambda place: task(*arguments(place)), len(chosen), layout, arguments(0))
+
+
+@jit
+def _filter_panel(
+    key: jax.Array,
+    model: Model,
+    varying: Varying,
+    panel: Panel,
+    method: Method,
+    levels: jax.Array | None,
+    layout: Layout,
+) -> tuple[jax.Array, FilterResult]:
+    def task(*arguments: Any) -> FilterResult:
+        return _filter(*arguments, None, levels, summary=None, store_particles=False)  # type: ignore[call-arg]
+
+    everyone = jnp.arange(len(panel.lengths))
+    stacked = _over_series(task, key, model, varying, panel, method, layout, everyone)
+    return accurate_sum(stacked.log_likelihood), stacked
+
+
+def log_likelihoods(
+    key: jax.Array,
+    model: Model,
+    varying: Varying,
+    panel: Panel,
+    method: Method,
+    layout: Layout,
+    chosen: jax.Array,
+) -> jax.Array:
+    """The log-likelihood of each of the series numbered `chosen`. Call it inside `jit`."""
+
+    def task(*arguments: Any) -> jax.Array:
+        return _log_likelihood(*arguments).log_likelihood
+
+    return _over_series(task, key, model, varying, panel, method, layout, chosen)

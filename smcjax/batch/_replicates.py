@@ -1,0 +1,152 @@
+"""Replicates of a likelihood estimate, at one set of parameters or at many."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._checks import whole_number
+from smcjax._jit import jit
+from smcjax._model.data import Series
+from smcjax._model.model import Model
+from smcjax._records import Record
+from smcjax._tasks.filter import _log_likelihood
+from smcjax._tasks.scan import prepare, report
+from smcjax._trees import PyTree, index, is_traced
+from smcjax._weights import log_sum_exp
+from smcjax.batch._spread import Layout, layout_of, spread
+from smcjax.batch._varying import Varying, with_values
+from smcjax.filters._method import Method
+
+
+class Replicates(Record):
+    """R estimates of a log-likelihood. From `sweep`, every field has a leading axis (K,) too.
+
+    Attributes:
+        log_likelihood: The log of their mean on the likelihood scale, where they are unbiased.
+        standard_error: Its Monte Carlo error, by the delta method. NaN if R is 1. It is too low
+            when the estimates scatter by much more than 1, since one of them then decides the mean.
+        log_likelihoods: Each estimate, (R,).
+        status: The `Status` of each run, (R,).
+        failed_at: The step at which each run failed, or -1, (R,).
+    """
+
+    log_likelihood: jax.Array
+    standard_error: jax.Array
+    log_likelihoods: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+
+
+def replicate(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method,
+    *,
+    num_replicates: int,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    devices: Sequence[Any] | None = None,
+    memory: float | str | None = None,
+) -> Replicates:
+    """Runs `log_likelihood` many times, and averages on the likelihood scale. It is differentiable.
+
+    Replicate r has the key `jax.random.fold_in(key, r)`, on any number of devices.
+
+    Args:
+        key: A JAX key.
+        model: The model.
+        params: Its parameters.
+        ys: The observations, as for `filter`.
+        method: How to filter.
+        num_replicates: The number R of runs.
+        inputs: Known covariates, as for `filter`.
+        mask: False where an observation is missing, as for `filter`.
+        devices: Those to spread the runs over. By default all, in all processes.
+        memory: What the runs in progress may take on a device, in bytes or as text such as "2GB".
+            By default half of what it has. At least one run is always in progress.
+
+    Returns:
+        `Replicates`, whole in every process.
+    """
+    series = prepare("replicate", key, model, ys, method, inputs, mask)
+    return _reported(key, model, Varying(params), series, method, num_replicates, devices, memory)
+
+
+def sweep(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method,
+    *,
+    over: PyTree,
+    num_replicates: int = 1,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    devices: Sequence[Any] | None = None,
+    memory: float | str | None = None,
+) -> Replicates:
+    """`replicate` at each of K sets of parameters, all with the same random numbers.
+
+    `over` is a part of `params`, such as `{"phi": [0.8, 0.9]}`, with a leading axis (K,) on each
+    entry. Set k takes row k of every entry, and all else from `params`. The other arguments are
+    those of `replicate`.
+
+    Returns:
+        `Replicates` with a leading axis (K,), differentiable in `params` and in `over`.
+    """
+    series = prepare("sweep", key, model, ys, method, inputs, mask)
+    varying = with_values("over", over, params)
+    return _reported(key, model, varying, series, method, num_replicates, devices, memory)
+
+
+def _reported(
+    key: jax.Array,
+    model: Model,
+    varying: Varying,
+    series: Series,
+    method: Method,
+    num_replicates: Any,
+    devices: Any,
+    memory: Any,
+) -> Replicates:
+    count = whole_number("num_replicates", num_replicates)
+    result = _sweep(key, model, varying, series, method, layout_of(devices, memory), count=count)
+    if not is_traced(result) and (status := np.asarray(result.status)).any():
+        first = tuple(np.argwhere(status)[0])
+        failure = result._replace(status=status[first], failed_at=result.failed_at[first])
+        report(failure, model, varying.row(first[0]), series)
+    return result
+
+
+@jit
+def _sweep(
+    key: jax.Array,
+    model: Model,
+    varying: Varying,
+    series: Series,
+    method: Method,
+    layout: Layout,
+    *,
+    count: int,
+) -> Replicates:
+    def run(number: jax.Array) -> Any:
+        own_key, params = _random.fold_in(key, number % count), varying.row(number // count)
+        found = _log_likelihood(own_key, model, params, series, method)
+        return found.log_likelihood, found.status, found.failed_at
+
+    like = key, model, varying.row(0), series, method
+    runs = spread(run, varying.num_rows * count, layout, like)
+    estimates, status, failed_at = (part.reshape(-1, count) for part in runs)
+    mean = log_sum_exp(estimates, 1) - math.log(count)
+    ratios = jnp.exp(jax.lax.stop_gradient(estimates - estimates.max(1, keepdims=True)))
+    error = ratios.std(1, ddof=1) / (ratios.mean(1) * math.sqrt(count))
+    result = Replicates(mean, error, estimates, status, failed_at)
+    return result if varying.leaves else index(result, 0)

@@ -1,0 +1,123 @@
+"""Independent runs of a filter, spread over devices and taken a chunk at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from smcjax._jit import partition
+from smcjax._memory import as_bytes, available, check_fits, size_of
+from smcjax._model.data import Series, frames
+from smcjax._model.model import Model
+from smcjax._model.stage import Stage
+from smcjax._records import Settings
+from smcjax._trees import PyTree, index, is_float
+from smcjax.filters._method import Method
+from smcjax.gradients._rule import MOST_FORWARD
+
+AXIS = "devices"
+# A step's temporaries, in copies of the state, for the value and for each derivative.
+_WORKING_COPIES = 8
+# A CPU gains nothing from a chunk whose states have outgrown its cache.
+_CPU_CHUNK_BYTES = 2**18
+
+
+def check_devices(devices: Any) -> tuple[Any, ...] | None:
+    """`devices` as a tuple, or None for all of them."""
+    if devices is None:
+        return None
+    chosen = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else ()
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a list such as jax.devices()[:2], not {devices!r}.")
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices names a device twice: {devices!r}.")
+    return chosen
+
+
+def mesh_of(devices: Sequence[Any] | None) -> Mesh:
+    return Mesh(np.array(devices or jax.devices()), (AXIS,))
+
+
+def place(tree: PyTree, mesh: Mesh, *axes: str) -> PyTree:
+    """`tree` and its cotangent, with rows split along `axes`, or whole on every device."""
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(*axes)))
+
+
+class Layout(Settings):
+    """Where runs go, and the bytes that those in progress may take on one device."""
+
+    devices: tuple[Any, ...] | None
+    memory: float
+
+
+def layout_of(devices: Any, memory: Any) -> Layout:
+    """Checks the options `devices` and `memory`. Call it outside `jit`."""
+    devices = check_devices(devices)
+    if memory is not None:
+        return Layout(devices, as_bytes("memory", memory))
+    on_cpu = (devices or jax.devices())[0].platform == "cpu"
+    return Layout(devices, available() / 2 / (jax.local_device_count() if on_cpu else 1))
+
+
+def spread(
+    run: Callable[[jax.Array], PyTree],
+    count: int,
+    layout: Layout,
+    like: tuple[jax.Array, Model, PyTree, Series, Method],
+) -> PyTree:
+    """`run(i)` for each i below `count`, stacked, and whole on every device.
+
+    Args:
+        run: Gets its key and its data from i alone, so that the layout cannot change a result.
+        count: The number of runs.
+        layout: The devices and the memory budget.
+        like: The key, model, parameters, series and method of one run, to judge its size by.
+    """
+    key, model, params, series, method = like
+    mesh = mesh_of(layout.devices)
+    # A filter that is itself shared among devices leaves none to spread over.
+    shares = 1 if method._num_shards > 1 else mesh.size
+    each = -(-count // shares)
+
+    stage = Stage(model, params, index(frames(series), 0))
+    state = size_of(jax.eval_shape(lambda: method._start(method._noise(key), stage)[0]))
+    state = max(state // method._num_shards, 1)
+    numbers = sum(array.size for array in partition(params)[0] if is_float(array))
+    backwards = numbers > MOST_FORWARD
+    # Whether a gradient will be taken is not known here, so there is room for one.
+    copies = 3 * _WORKING_COPIES + len(series) if backwards else _WORKING_COPIES * (1 + numbers)
+    most = int(min(layout.memory // (state * copies + 4 * size_of(series)), each))
+    if mesh.devices.flat[0].platform == "cpu":
+        most = min(most, _CPU_CHUNK_BYTES // state)
+    chunks = -(-each // max(most, 1))
+    width = -(-each // chunks)
+
+    def of_chunk(numbers: jax.Array) -> PyTree:
+        # Without `vmap`, a run alone in its chunk skips the branches that it does not take.
+        results = index(run(numbers[0]), None) if width == 1 else jax.vmap(run)(numbers)
+        check_fits(
+            size_of(results) / width * count / method._num_shards,
+            f"Keeping the results of {count:,} runs",
+            "Ask for fewer in one call.",
+        )
+        return results
+
+    def of_device(table: jax.Array) -> PyTree:
+        # Otherwise a backward pass would keep the clouds of all chunks at once.
+        body = jax.checkpoint(of_chunk) if backwards and chunks > 1 else of_chunk
+        return jax.lax.map(body, table)
+
+    # Spare places repeat the last run, and are dropped.
+    table = jnp.minimum(jnp.arange(shares * chunks * width), count - 1).reshape(-1, width)
+    alone = method._num_shards > 1 or (layout.devices is None and shares == 1)
+    if alone:
+        results = of_device(table)
+    else:
+        rows = PartitionSpec(AXIS)
+        over = jax.shard_map(of_device, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+        results = place(over(table), mesh)
+    results = jax.tree.map(lambda a: a.reshape(table.size, *a.shape[2:])[:count], results)
+    return results if alone else place(results, mesh)
