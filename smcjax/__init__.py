@@ -4,12 +4,24 @@ Write a `Model` once. Choose a method, such as `ParticleFilter` or `Kalman`. The
 `filter`, `log_likelihood`, `fit`, `smooth` or `forecast`.
 """
 
-from smcjax import batch, datasets, dist, gradients, models, moves, proposals, resampling
+from smcjax import (
+    batch,
+    datasets,
+    diagnostics,
+    dist,
+    gradients,
+    models,
+    moves,
+    proposals,
+    resampling,
+    smoothers,
+)
 from smcjax._derivatives import GradientError
 from smcjax._model.constraints import Interval, Positive, PositiveDefinite, Simplex
 from smcjax._model.model import Cloud, Context, Model
 from smcjax._model.simulate import simulate
 from smcjax._tasks.filter import FilterResult, filter, log_likelihood
+from smcjax._tasks.forecast import ForecastResult, forecast
 from smcjax._version import __version__
 from smcjax.filters._accept_reject import AcceptReject
 from smcjax.filters._cloud import ParticleState
@@ -18,6 +30,8 @@ from smcjax.filters._kalman import Kalman, KalmanState
 from smcjax.filters._method import Method, StepInfo
 from smcjax.filters._particle import ParticleFilter
 from smcjax.filters._status import FilterWarning, Status
+from smcjax.smoothers._base import SmoothResult
+from smcjax.smoothers._smooth import smooth
 
 __all__ = [
     "AcceptReject",
@@ -25,6 +39,7 @@ __all__ = [
     "Context",
     "FilterResult",
     "FilterWarning",
+    "ForecastResult",
     "GradientError",
     "Grid",
     "Interval",
@@ -37,13 +52,16 @@ __all__ = [
     "Positive",
     "PositiveDefinite",
     "Simplex",
+    "SmoothResult",
     "Status",
     "StepInfo",
     "__version__",
     "batch",
     "datasets",
+    "diagnostics",
     "dist",
     "filter",
+    "forecast",
     "gradients",
     "log_likelihood",
     "models",
@@ -51,4 +69,6 @@ __all__ = [
     "proposals",
     "resampling",
     "simulate",
+    "smooth",
+    "smoothers",
 ]

@@ -1,0 +1,193 @@
+"""The task `forecast`."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._checks import check_key, whole_number
+from smcjax._dependence import reads
+from smcjax._derivatives import guard
+from smcjax._jit import jit
+from smcjax._memory import check_fits, size_of
+from smcjax._model.data import Frame, as_inputs, check_same_observation
+from smcjax._model.model import Model, check_model
+from smcjax._model.simulate import draw_step
+from smcjax._model.stage import Stage
+from smcjax._records import Record, columns, dataframe
+from smcjax._tasks.filter import as_levels
+from smcjax._trees import PyTree, default_float, index, is_traced
+from smcjax._weights import weighted_moments, weighted_quantiles
+from smcjax.filters._cloud import ParticleState
+from smcjax.filters._method import FilterState
+from smcjax.filters._status import warn
+
+_CALL = "forecast(key, model, params, state, horizon)"
+_LEAST_SAMPLES = 4096
+_NO_GRADIENT = (
+    "forecast has no gradient: its draws start from resampled states. To differentiate predicted "
+    "means, call smcjax.filter with state= on observations that are all NaN."
+)
+
+
+class ForecastResult(Record):
+    """What `forecast` drew. Row h is h + 1 steps after the state. M is the number of draws.
+
+    The fields about observations are None if the model's observation cannot be drawn from.
+
+    Attributes:
+        states: Paths of the state, with leading axes (horizon, M).
+        observations: The observations along them, likewise.
+        log_weights: The paths' normalised log-weights, (M,). They are equal.
+        mean: The mean of the state, with the leading axis (horizon,).
+        variance: The variance of each element of the state, likewise.
+        observation_mean: The mean of the observation, likewise.
+        observation_variance: The variance of each of its elements, likewise.
+        quantiles: On request, those of the state, with leading axes (horizon, Q).
+        observation_quantiles: With them, those of the observation.
+    """
+
+    states: PyTree
+    observations: PyTree
+    log_weights: jax.Array
+    mean: PyTree
+    variance: PyTree
+    observation_mean: PyTree = None
+    observation_variance: PyTree = None
+    quantiles: PyTree = None
+    observation_quantiles: PyTree = None
+
+    def to_dataframe(self, index: Any = None) -> Any:
+        """A pandas DataFrame with a row for each step ahead, labelled by `index` if it is given."""
+        if np.ndim(self.log_weights) != 1:
+            raise ValueError("to_dataframe takes one result. Index a batch of results first.")
+        table: dict[str, Any] = {}
+        for prefix in ("", "observation_"):
+            for name in ("mean", "variance", "quantiles"):
+                table |= columns(prefix + name, getattr(self, prefix + name))
+        return dataframe(table, index)
+
+
+def forecast(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    state: Any,
+    horizon: int,
+    *,
+    inputs: PyTree = None,
+    num_samples: int | None = None,
+    quantiles: Any = None,
+) -> ForecastResult:
+    """Draws future states and observations, given all that a filter has seen.
+
+    Args:
+        key: A JAX key.
+        model: The model.
+        params: Its parameters.
+        state: The `state` of a filter's result, from any method. `ctx.t` counts on from it.
+        horizon: How many steps to look ahead.
+        inputs: The future covariates, with the leading axis (horizon,).
+        num_samples: How many paths to draw. By default one for each particle, and at least 4096.
+        quantiles: Levels (Q,) from 0 to 1, at which to report each element.
+
+    Returns:
+        A `ForecastResult`. Its summaries are those of the draws, also after an exact method.
+    """
+    check_key(key, _CALL)
+    check_model(model, _CALL)
+    if not isinstance(state, FilterState):
+        raise TypeError(
+            f"state must be a filter's state, but it is a {type(state).__name__}. Pass "
+            f"`filter(...).state`. The order is {_CALL}."
+        )
+    if jnp.ndim(state.t):
+        raise ValueError("state holds a batch of states. Index it, or use jax.vmap.")
+    horizon = whole_number("horizon", horizon)
+    if num_samples is None:
+        num_samples = max(_LEAST_SAMPLES, len(getattr(state, "log_weights", ())))
+    sizes = {"horizon": horizon, "num_samples": whole_number("num_samples", num_samples)}
+    inputs = as_inputs(inputs, horizon)
+    result = _forecast(key, model, params, state, inputs, as_levels(quantiles), **sizes)
+    if not is_traced(result):
+        means = jax.tree.leaves((result.mean, result.observation_mean))
+        finite = np.all([np.isfinite(leaf).reshape(horizon, -1).all(1) for leaf in means], axis=0)
+        if not finite.all():
+            warn(
+                f"The forecast is NaN or infinite at row {finite.argmin()}. Look for a filter that "
+                "failed, a NaN in inputs, a parameter outside its range, or a state that overflows."
+            )
+    return result
+
+
+@jit
+def _forecast(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    state: FilterState,
+    inputs: PyTree,
+    levels: jax.Array | None,
+    *,
+    horizon: int,
+    num_samples: int,
+) -> ForecastResult:
+    # The filter may have had this key, and it folds in the times from 0 up.
+    start_key, key = _random.split(_random.fold_in(key, np.uint32(2**32 - 2)))
+    times = state.t + 1 + jnp.arange(horizon, dtype=jnp.int32)
+    steps = _random.fold_in(key, times), times, inputs
+    log_weights = jnp.full(num_samples, -math.log(num_samples), default_float())
+
+    def draw(key: jax.Array, t: jax.Array, inputs: PyTree, x_prev: PyTree, y_prev: PyTree) -> Any:
+        stage = Stage(model, params, Frame(t, None, None, inputs, y_prev))
+        if not stage.observation(x_prev, x_prev)._has_sampler:
+            return _draw_unobserved(key, stage, x_prev), None
+        x, y = draw_step(key, stage, x_prev)
+        check_same_observation(y_prev, y)
+        seen = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), y)
+        return stage.replace(frame=Frame(t, y, seen, inputs, y_prev)).assimilate(x, x_prev), y
+
+    def advance(previous: Any, step: Any) -> tuple[Any, dict[str, PyTree]]:
+        key, t, inputs = step
+        keys = _random.particle_keys(key, num_samples)
+        xs, ys = jax.vmap(draw, (0, None, None, 0, 0))(keys, t, inputs, *previous)
+        cloud = ParticleState(t, None, xs, log_weights)
+        rows = {"states": xs, "observations": ys}
+        rows["mean"], rows["variance"] = cloud._moments(model)
+        rows["observation_mean"], rows["observation_variance"] = weighted_moments(log_weights, ys)
+        if levels is not None:
+            rows["quantiles"] = cloud._quantiles(model, levels)
+            rows["observation_quantiles"] = weighted_quantiles(log_weights, ys, levels)
+        return (xs, previous[1] if ys is None else _promote(ys, previous[1])), rows
+
+    xs = state._sample(start_key, num_samples)
+    ys = jax.tree.map(lambda y: jnp.broadcast_to(y, (num_samples, *y.shape)), state.y)
+    after, _ = jax.eval_shape(advance, (xs, ys), index(steps, 0))
+    check_fits(
+        horizon * size_of(after),
+        f"Forecasting {horizon} steps with {num_samples} draws",
+        "Lower num_samples.",
+    )
+    _, rows = jax.lax.scan(advance, (xs, _promote(ys, after[1])), steps)
+    result = ForecastResult(log_weights=log_weights, **rows)
+    return guard(result, (params, state, result.mean, result.observation_mean), _NO_GRADIENT)
+
+
+def _draw_unobserved(key: jax.Array, stage: Stage, x_prev: PyTree) -> PyTree:
+    def draw(y_prev: PyTree) -> PyTree:
+        return stage.replace(frame=stage.frame._replace(y_prev=y_prev)).draw(key, x_prev)
+
+    if reads(draw, stage.frame.y_prev):
+        raise TypeError(
+            "The model's transition reads ctx.y_prev, but its observation is a dist.LogDensity, "
+            "which cannot be drawn from. To forecast, use a distribution that can."
+        )
+    return draw(stage.frame.y_prev)
+
+
+def _promote(ys: PyTree, others: PyTree) -> PyTree:
+    """Counts may have been given as floats, and real numbers as integers."""
+    return jax.tree.map(lambda a, b: a.astype(jnp.promote_types(a.dtype, b.dtype)), ys, others)

@@ -1,0 +1,204 @@
+"""The posterior Cramér-Rao bound."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from smcjax import _random
+from smcjax._checks import check_key, whole_number
+from smcjax._dependence import reads
+from smcjax._derivatives import guard
+from smcjax._jit import jit
+from smcjax._linalg import matmul
+from smcjax._memory import check_fits, size_of
+from smcjax._model.data import as_arrays, as_inputs, as_series, as_step, frames, split_missing
+from smcjax._model.model import Model, check_model
+from smcjax._model.simulate import simulate
+from smcjax._model.stage import Stage, check_density
+from smcjax._records import Record, columns, dataframe
+from smcjax._trees import PyTree, describe, index, is_float, is_traced, prepend
+from smcjax.dist._base import Distribution
+from smcjax.dist._compose import Independent
+from smcjax.dist._foreign import Foreign
+from smcjax.filters._status import warn
+
+_CALL = "cramer_rao(key, model, params, num_steps)"
+_NO_GRADIENT = "cramer_rao has no gradient. Compare its values at a fixed key."
+_NOISELESS = (
+    "a part of the state has no noise, so it has no density to differentiate. Give every part "
+    "some noise."
+)
+
+
+class CramerRaoBound(Record):
+    """The least mean square error that any filter can have, on average over data from the model.
+
+    Attributes:
+        variance: The bound for each element, shaped like the state with a leading axis (T,).
+        covariance: The bound on the error's matrix of second moments, (T, d, d). The elements are
+            in the order of `jax.flatten_util.ravel_pytree`.
+    """
+
+    variance: PyTree
+    covariance: jax.Array
+
+    def to_dataframe(self, index: Any = None) -> Any:
+        """A pandas DataFrame with a row for each step, labelled by `index` if it is given."""
+        return dataframe(columns("variance", self.variance), index)
+
+
+def cramer_rao(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    num_steps: int,
+    *,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    num_samples: int = 1024,
+    y_like: PyTree = None,
+) -> CramerRaoBound:
+    """Computes the posterior Cramér-Rao bound (Tichavský, Muravchik and Nehorai, 1998).
+
+    The information follows J_t = D22 - D21 (J_(t-1) + D11)⁻¹ D12, where D is the expected curvature
+    of -log p(x_t, y_t | x_(t-1)) in (x_(t-1), x_t), and the bound is J_t⁻¹. Expectations are means
+    over simulated paths. For a linear-Gaussian model it is the Kalman filter's covariance.
+
+    Args:
+        key: A JAX key.
+        model: A model with a real-valued state, whose densities are differentiable in it.
+        params: Its parameters.
+        num_steps: The length T.
+        inputs: Known covariates, with the leading axis (T,).
+        mask: False where there will be no observation. Shaped (T,), or like the observations.
+        num_samples: How many paths to simulate.
+        y_like: As in `simulate`.
+
+    Returns:
+        A `CramerRaoBound`.
+    """
+    check_key(key, _CALL)
+    check_model(model, _CALL)
+    num_steps = whole_number("num_steps", num_steps)
+    data = as_inputs(inputs, num_steps), as_arrays("mask", mask)
+    y_like = None if y_like is None else as_step(y_like).ys
+    sizes = {"num_steps": num_steps, "num_samples": whole_number("num_samples", num_samples)}
+    result, singular = _bound(key, model, params, *data, y_like, **sizes)
+    if not is_traced(result):
+        if singular:
+            raise ValueError(f"cramer_rao cannot serve this model: {_NOISELESS}")
+        valid = np.isfinite(result.covariance).all((1, 2))
+        if not valid.all():
+            warn(
+                f"The bound is NaN at step {valid.argmin()}: the information there is not positive "
+                "definite. Check that the model simulates finite values, raise num_samples, or, "
+                "if the state's noise is tiny, enable float64."
+            )
+    return result
+
+
+def _is_foreign(distribution: Distribution) -> bool:
+    if isinstance(distribution, Independent):
+        return any(map(_is_foreign, distribution.parts))
+    return isinstance(distribution, Foreign)
+
+
+def _information(log_density: Callable[[jax.Array], Any], at: jax.Array, foreign: bool) -> Any:
+    """An unbiased estimate of the Fisher information, from one draw."""
+    # Curvature is exact for a linear model, but misses a kink such as the Laplace density's.
+    if foreign:
+        score = jax.jacfwd(log_density)(at)
+        return jnp.outer(score, score)
+    return -jax.jacfwd(jax.jacfwd(log_density))(at)
+
+
+def _check(stage: Stage, x: PyTree, x_prev: PyTree) -> None:
+    prior = stage.prior(x_prev)
+    check_density(prior, x_prev, "cramer_rao")
+    if prior._is_singular(x) is True:
+        raise ValueError(f"cramer_rao cannot serve this model: {_NOISELESS}")
+    moves = reads(lambda x: stage.observation(x, x)._support_bounds(), x)
+    if moves or prior._support_bounds() is not None:
+        raise ValueError(
+            "cramer_rao needs densities that are differentiable in the state, but one of the "
+            "model's has hard edges, as dist.Uniform does. The bound does not hold there."
+        )
+
+
+def _step_information(stage: Stage, x: PyTree, x_prev: PyTree) -> tuple[jax.Array, jax.Array]:
+    """One path's information about (x_prev, x), and whether its step had no density."""
+    _check(stage, x, x_prev)
+    pair, unravel = ravel_pytree((x_prev, x))
+    prior, observation = stage.prior(x_prev), stage.observation(x, x_prev)
+
+    def log_prior(pair: jax.Array) -> jax.Array:
+        return stage.log_prior(*unravel(pair)[::-1], "cramer_rao")
+
+    def log_observation(pair: jax.Array) -> jax.Array:
+        return stage.log_observation(*unravel(pair)[::-1])
+
+    total = _information(log_prior, pair, _is_foreign(prior))
+    total += _information(log_observation, pair, _is_foreign(observation))
+    return total, jnp.asarray(prior._is_singular(x))
+
+
+def _solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """NaN unless `matrix` is positive definite."""
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
+
+
+@jit
+def _bound(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    inputs: PyTree,
+    mask: PyTree,
+    y_like: PyTree,
+    *,
+    num_steps: int,
+    num_samples: int,
+) -> tuple[CramerRaoBound, jax.Array]:
+    def draw(key: jax.Array) -> Any:
+        xs, ys = simulate(key, model, params, num_steps, inputs=inputs, y_like=y_like)
+        observed = split_missing(as_series(ys, None, mask))[1]
+        return xs, frames(as_series(ys, inputs))._replace(observed=observed)
+
+    xs, stacked = jax.vmap(draw, out_axes=1)(_random.split(key, num_samples))
+    check_fits(size_of((xs, stacked.y)), f"Simulating {num_samples} paths", "Lower num_samples.")
+    like = index(xs, (0, 0))
+    if type(model)._assimilate is not Model._assimilate:
+        raise TypeError("cramer_rao cannot serve a Rao-Blackwellised model. Write a plain Model.")
+    if not all(map(is_float, jax.tree.leaves(like))):
+        raise TypeError(f"cramer_rao needs a real-valued state, but it is {describe(like)}.")
+    flat, unravel = ravel_pytree(like)
+    size = len(flat)
+
+    def expected(t: Any, x_prev: PyTree) -> tuple[jax.Array, jax.Array]:
+        def of_path(frame: Any, x: PyTree, x_prev: PyTree) -> Any:
+            return _step_information(Stage(model, params, frame), x, x_prev)
+
+        each, singular = jax.vmap(of_path)(index(stacked, t), index(xs, t), x_prev)
+        # Centring keeps the mean of equal terms exact, which the subtraction below needs.
+        return each[0] + (each - each[:1]).mean(0), singular.all()
+
+    def advance(information: jax.Array, t: jax.Array) -> tuple[jax.Array, Any]:
+        joint, singular = expected(t, index(xs, t - 1))
+        cross = joint[:size, size:]
+        kept = matmul(cross.T, _solve(information + joint[:size, :size], cross))
+        information = joint[size:, size:] - kept
+        return information, (information, singular)
+
+    first = expected(0, None)
+    _, rest = jax.lax.scan(advance, first[0], jnp.arange(1, num_steps))
+    information, singular = prepend(first, rest)
+    covariance = jax.vmap(lambda matrix: _solve(matrix, jnp.eye(size, dtype=flat.dtype)))(
+        information
+    )
+    covariance = jnp.where(singular.any(), jnp.nan, covariance)
+    variance = jax.vmap(lambda matrix: unravel(jnp.diagonal(matrix)))(covariance)
+    return guard(CramerRaoBound(variance, covariance), covariance, _NO_GRADIENT), singular.any()

@@ -1,0 +1,166 @@
+"""Checks of a model against the data it predicts."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._checks import whole_number
+from smcjax._derivatives import guard
+from smcjax._jit import jit
+from smcjax._model.data import Series
+from smcjax._model.model import Model
+from smcjax._model.stage import Stage
+from smcjax._records import Record, columns, dataframe
+from smcjax._tasks.scan import prepare, report, scan_filter
+from smcjax._trees import PyTree, default_float, is_float
+from smcjax.dist._base import Distribution, Elementwise
+from smcjax.dist._compose import Independent
+from smcjax.dist._normal import MultivariateNormal, Normal
+from smcjax.filters._method import Method, StepInfo
+
+_NO_GRADIENT = (
+    "predictive_checks has no gradient. The log-scores are filter's log_likelihood_increments, "
+    "which have one."
+)
+
+
+class PredictiveChecks(Record):
+    """How well each observation was predicted from those before it.
+
+    Attributes:
+        pit: The probability integral transform P(Y_t ≤ y_t | y_<t) of each element, shaped like
+            `ys`. Under the true model each element's series is independent and uniform. NaN where
+            an element is missing, or its distribution can be neither integrated nor drawn from.
+        log_scores: log p(y_t | y_<t), (T,). NaN at a step that is wholly missing.
+        mean_log_score: Their mean over the observed steps. Higher is better.
+        status: The `Status` of the first step that failed, or `Status.OK`.
+        failed_at: That step, or -1.
+    """
+
+    pit: PyTree
+    log_scores: jax.Array
+    mean_log_score: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+
+    def p_value(self) -> PyTree:
+        """Kolmogorov and Smirnov's test that `pit` is uniform, shaped like one observation.
+
+        It is too lenient if the parameters were fitted to the same data.
+        """
+        time_axis = np.ndim(self.status)
+        return jax.tree.map(
+            lambda pit: np.apply_along_axis(_uniformity, time_axis, np.asarray(pit, float)),
+            self.pit,
+        )
+
+    def to_dataframe(self, index: Any = None) -> Any:
+        """A pandas DataFrame with a row for each step, labelled by `index` if it is given."""
+        return dataframe(columns("pit", self.pit) | columns("log_score", self.log_scores), index)
+
+
+def _uniformity(values: np.ndarray) -> float:
+    values = np.sort(values[~np.isnan(values)])
+    if not (count := len(values)):
+        return math.nan
+    distance = np.abs(values - (np.arange(count) + 0.5) / count).max() + 0.5 / count
+    # Kolmogorov's limit, with Stephens's (1970) correction for small samples.
+    scaled = max(distance * (count**0.5 + 0.12 + 0.11 / count**0.5), 0.1)
+    terms = np.arange(1, 101)
+    return float(np.clip(-2 * ((-1.0) ** terms * np.exp(-2 * (terms * scaled) ** 2)).sum(), 0, 1))
+
+
+def predictive_checks(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method,
+    *,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    num_samples: int = 1024,
+) -> PredictiveChecks:
+    """Computes probability integral transforms and log-scores of the one-step predictions.
+
+    The transform of a count is drawn uniformly between P(Y < y) and P(Y ≤ y), which makes it
+    uniform too (Smith, 1985). The arguments are those of `filter`, with any method, and:
+
+    Args:
+        num_samples: How many predicted states each transform is averaged over.
+
+    Returns:
+        A `PredictiveChecks`.
+    """
+    series = prepare("predictive_checks", key, model, ys, method, inputs, mask)
+    num_samples = whole_number("num_samples", num_samples)
+    result = _checks(key, model, params, series, method, num_samples=num_samples)
+    report(result, model, params, series)
+    return result
+
+
+def _bracket(key: jax.Array, observation: Distribution, y: PyTree) -> tuple[PyTree, PyTree]:
+    """P(Y < y) and P(Y ≤ y) of each element, or the unbiased 0 or 1 that one draw gives."""
+    if isinstance(observation, Independent):
+        parts = enumerate(observation._each(y))
+        pairs = [_bracket(_random.fold_in(key, n), part, own) for n, (part, own) in parts]
+        below, upto = (observation.structure.unflatten(side) for side in zip(*pairs, strict=True))
+        return below, upto
+    if isinstance(observation, MultivariateNormal):
+        observation = Normal(observation.loc, jnp.sqrt(jnp.diagonal(observation.cov)))
+    if not observation._has_sampler:
+        return (jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.nan), y),) * 2
+    drawn = observation.sample(key)
+    if isinstance(observation, Elementwise) and type(observation)._cdf is not Elementwise._cdf:
+        y = y if is_float(y) else y.astype(jnp.int32)
+        upto = observation._cdf(y)
+        return upto if is_float(drawn) else observation._cdf(y - 1), upto
+    return jax.tree.map(jnp.less, drawn, y), jax.tree.map(jnp.less_equal, drawn, y)
+
+
+@jit
+def _checks(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    series: Series,
+    method: Method,
+    *,
+    num_samples: int,
+) -> PredictiveChecks:
+    own_key = _random.fold_in(key, np.uint32(2**32 - 3))
+
+    def record(_: None, stage: Stage, previous: Any, state: Any, info: StepInfo) -> Any:
+        frame = stage.frame
+        start_key, state_key, draw_key, jitter_key = _random.split(
+            _random.fold_in(own_key, frame.t), 4
+        )
+
+        def predict(state_key: jax.Array, draw_key: jax.Array, x_prev: PyTree) -> Any:
+            observation = stage.observation(stage.draw(state_key, x_prev), x_prev)
+            return _bracket(draw_key, observation, frame.y)
+
+        starts = None if previous is None else previous._sample(start_key, num_samples)
+        keys = (_random.particle_keys(part, num_samples) for part in (state_key, draw_key))
+        brackets = jax.vmap(predict)(*keys, starts)
+        below, upto = jax.tree.map(lambda leaf: leaf.astype(default_float()).mean(0), brackets)
+        structure = jax.tree.structure(frame.y)
+        jitter_keys = structure.unflatten(list(_random.split(jitter_key, structure.num_leaves)))
+
+        def transform(key: jax.Array, low: jax.Array, high: jax.Array, seen: jax.Array) -> Any:
+            value = low + _random.uniform(key, low.shape) * (high - low)
+            return jnp.where(seen, jnp.clip(value, 0, 1), jnp.nan)
+
+        seen = jnp.stack([flags.any() for flags in jax.tree.leaves(frame.observed)]).any()
+        return None, (jax.tree.map(transform, jitter_keys, below, upto, frame.observed), seen)
+
+    scanned = scan_filter(key, model, params, series, method, record)
+    pit, seen = scanned.outputs
+    scores = jnp.where(seen, scanned.increments, jnp.nan)
+    mean = jnp.where(seen, scores, 0).sum() / seen.sum(dtype=scores.dtype)
+    result = PredictiveChecks(pit, scores, mean, scanned.status, scanned.failed_at)
+    return guard(result, (pit, mean), _NO_GRADIENT)

@@ -1,0 +1,199 @@
+"""On-line smoothing of sums over time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._checks import whole_number
+from smcjax._derivatives import guard
+from smcjax._jit import jit
+from smcjax._model.data import Series
+from smcjax._model.errors import call_user
+from smcjax._model.model import Cloud, Model, check_function
+from smcjax._model.stage import Stage
+from smcjax._records import Record
+from smcjax._tasks.scan import prepare, report, scan_filter
+from smcjax._trees import PyTree, default_float, index, take, zeros_like
+from smcjax._weights import normalize, weighted_mean
+from smcjax.filters._cloud import ParticleState
+from smcjax.filters._method import Method, StepInfo
+from smcjax.smoothers import _kernel
+
+_NO_GRADIENT = "smoothers.additive has no gradient. Differentiate filter or log_likelihood."
+_NAME = "smoothers.additive with move="
+
+
+class AdditiveState(Record):
+    """All that `additive` needs to go on.
+
+    Attributes:
+        filter: The method's state.
+        total: The estimate of the sum so far.
+        excess: For each particle, the expected sum given that particle, less `total`.
+    """
+
+    filter: ParticleState
+    total: PyTree
+    excess: PyTree
+
+
+class AdditiveResult(Record):
+    """What `additive` found.
+
+    Attributes:
+        total: E[Σ_t h_t | all of ys], shaped like a result of the function h.
+        log_likelihood: That of the observations of this call.
+        status: The `Status` of the first step that failed, or `Status.OK`.
+        failed_at: That step, or -1.
+        state: What to pass as `state=` with further observations.
+    """
+
+    total: PyTree
+    log_likelihood: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+    state: AdditiveState
+
+
+def additive(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method,
+    *,
+    function: Callable[..., PyTree],
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    state: AdditiveState | None = None,
+    num_candidates: int = 3,
+) -> AdditiveResult:
+    """Computes E[Σ_t h(x_(t-1), x_t) | ys] in one forward pass, storing nothing of the past.
+
+    Each particle averages the sums of its parent and of a few other candidates, weighed by how well
+    they lead to it. This is PaRIS (Olsson and Westerborn, 2017) with a Markov kernel in place of
+    rejection (Dau and Chopin, 2023). It costs O(N) a step, and its variance grows only as T.
+
+    With `Grid` it is exact, and with `move=` it weighs all pairs of particles. If the transition
+    has no density, each particle has only its parent, and the variance grows as T².
+
+    The arguments are those of `filter`, and:
+
+    Args:
+        function: `(p, x, y, ctx)` -> any pytree, the term h of one step for one particle.
+            `ctx.x_prev` is the previous state. It is zero at t = 0, as is `y` where it is missing.
+        state: The `state` of an earlier result, whose sum then goes on over `ys`.
+        num_candidates: How many candidates each particle draws beside its parent.
+
+    Returns:
+        An `AdditiveResult`.
+    """
+    series = prepare("additive", key, model, ys, method, inputs, mask)
+    check_function("function", function, "p", "x", "y", "ctx")
+    _kernel.check_points(model, "smoothers.additive")
+    if state is not None:
+        if not isinstance(state, AdditiveState):
+            raise TypeError("state must be the `state` of an earlier result of smoothers.additive.")
+        method._check_state(state.filter)
+    options = {"function": function, "count": whole_number("num_candidates", num_candidates)}
+    result = _additive(key, model, params, series, method, state, **options)
+    report(result, model, params, series, None if state is None else state.filter)
+    return result
+
+
+@jit
+def _additive(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    series: Series,
+    method: Method,
+    state: AdditiveState | None,
+    *,
+    function: Callable[..., PyTree],
+    count: int,
+) -> AdditiveResult:
+    own_key = _random.fold_in(key, np.uint32(2**32 - 1))
+
+    def record(carry: Any, stage: Stage, previous: Any, state: Any, info: StepInfo) -> Any:
+        if not isinstance(state, ParticleState):
+            raise TypeError(
+                f"smoothers.additive needs points to sum over, and {type(method).__name__} has "
+                "none. Use a ParticleFilter or a Grid."
+            )
+
+        def term(x: PyTree, x_prev: PyTree) -> PyTree:
+            ctx = stage.context(x_prev=x_prev)
+            value = call_user("function", function, params, x, stage.frame.y, ctx)
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf, default_float()), value)
+
+        if previous is None:
+            sums = jax.vmap(term)(state.particles, zeros_like(state.particles))
+            total = zeros_like(index(sums, 0))
+        else:
+            total, excess = carry
+            key = _random.fold_in(own_key, stage.frame.t)
+            parents = info.ancestors if _kernel.has_genealogy(method) else None
+            sums = _extend(key, stage, previous._cloud, excess, state, parents, term, count)
+        # The common part is kept apart, so that small terms are not lost beside a long sum.
+        gain = weighted_mean(state.log_weights, sums)
+        excess = jax.tree.map(lambda each, mean: each - mean[None], sums, gain)
+        return (jax.tree.map(jnp.add, total, gain), excess), None
+
+    start = (None, None) if state is None else (state.filter, (state.total, state.excess))
+    plain = _kernel.without_gradient(method)
+    scanned = scan_filter(key, model, params, series, plain, record, *start)
+    after = AdditiveState(scanned.state, *scanned.carry)
+    result = AdditiveResult(
+        after.total, scanned.log_likelihood, scanned.status, scanned.failed_at, after
+    )
+    return guard(result, (result.total, result.log_likelihood), _NO_GRADIENT)
+
+
+def _extend(
+    key: jax.Array,
+    stage: Stage,
+    before: Cloud,
+    sums: PyTree,
+    state: ParticleState,
+    parents: jax.Array | None,
+    term: Callable[[PyTree, PyTree], PyTree],
+    count: int,
+) -> PyTree:
+    """The sums of the particles of `state`, from `sums`, those of the cloud `before`."""
+    xs, size = state.particles, len(state.log_weights)
+
+    def through(x: PyTree, source: Any) -> PyTree:
+        x_prev, own = source
+        return jax.tree.map(jnp.add, own, term(x, x_prev))
+
+    sources = before.particles, sums
+    log_link = _kernel.link(stage, index(xs, 0), _NAME)
+    if parents is None:
+
+        def over_all(x: PyTree) -> PyTree:
+            log_chances, log_total = _kernel.log_backward(log_link, before, x)
+            log_chances = jnp.where(log_total == -jnp.inf, before.log_weights, log_chances)
+            return weighted_mean(log_chances, jax.vmap(through, (None, 0))(x, sources))
+
+        return jax.lax.map(over_all, xs, batch_size=_kernel.batch_size(size, size))
+    if not _kernel.describe_transition(stage, xs)[0]:
+        return jax.vmap(through)(xs, take(sources, parents))
+
+    def over_few(x: PyTree, slots: jax.Array) -> PyTree:
+        chosen = take(sources, slots)
+        log_chances, log_total, _ = normalize(jax.vmap(log_link, (None, 0))(x, chosen[0]))
+        parent_only = jnp.where(jnp.arange(count + 1) == 0, 0.0, -jnp.inf)
+        log_chances = jnp.where(log_total == -jnp.inf, parent_only, log_chances)
+        return weighted_mean(log_chances, jax.vmap(through, (None, 0))(x, chosen))
+
+    pool_key, pick_key = _random.split(key)
+    others, _ = _kernel.pick(
+        _kernel.make_pool(pool_key, before.log_weights), pick_key, size * count
+    )
+    slots = jnp.concatenate([parents[:, None], others.reshape(size, count)], axis=1)
+    return jax.vmap(over_few)(xs, slots)

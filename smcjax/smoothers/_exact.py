@@ -1,0 +1,108 @@
+"""The backward pass after an exact filter."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._memory import check_fits, size_of
+from smcjax._model.stage import Stage
+from smcjax._tasks.scan import Scanned
+from smcjax._trees import PyTree, index, select, take
+from smcjax._weights import log_sum_exp
+from smcjax.filters._method import StepInfo
+from smcjax.smoothers import _kernel, _paths
+from smcjax.smoothers._base import Problem, Smoother
+from smcjax.smoothers._fixed_lag import FixedLag
+
+
+class ExactPass:
+    """One method's recursions, over the filter's stacked `states`.
+
+    A belief is a pair: the smoothing distribution as a filter's state, and whatever else the next
+    step back needs.
+    """
+
+    def __init__(self, problem: Problem, states: Any) -> None:
+        self.problem, self.states = problem, states
+
+    def begin(self, t: Any) -> tuple[Any, PyTree]:
+        """The belief at t, if no later observation is seen."""
+        return index(self.states, t), None
+
+    def retreat(self, t: Any, later: Any) -> tuple[Any, PyTree]:
+        """The belief at t, from that at t + 1."""
+        raise NotImplementedError
+
+    def paths(self, num_paths: int, smoothed: Any) -> PyTree:
+        """Draws (T, num_paths, ...), given the stacked smoothing distributions."""
+        raise NotImplementedError
+
+
+class GridPass(ExactPass):
+    """Reweighs the points (Kitagawa, 1987)."""
+
+    def retreat(self, t: Any, later: Any) -> tuple[Any, PyTree]:
+        state = index(self.states, t)
+        before = state.log_weights[:, None]
+        moves = self.problem.method._log_transitions(self.problem.stage(t + 1))  # type: ignore[attr-defined]
+        pairs = jnp.where(before == -jnp.inf, -jnp.inf, before + moves)
+        ahead = log_sum_exp(pairs)
+        ratios = jnp.where(ahead == -jnp.inf, -jnp.inf, later[0].log_weights - ahead)
+        log_weights = log_sum_exp(pairs + ratios[None], axis=1)
+        total = log_sum_exp(log_weights)
+        # Nothing passes back through a step at which the filter failed.
+        log_weights = jnp.where(total == -jnp.inf, state.log_weights, log_weights - total)
+        return state._replace(log_weights=log_weights), None
+
+    def paths(self, num_paths: int, smoothed: Any) -> PyTree:
+        def begin(key: jax.Array) -> PyTree:
+            cloud = index(self.states, -1)._cloud
+            return take(cloud.particles, _paths.draw_ends(key, cloud, num_paths))
+
+        def step(key: jax.Array, t: jax.Array, xs: PyTree) -> Any:
+            cloud = index(self.states, t)._cloud
+            log_link = _kernel.link(self.problem.stage(t + 1), index(xs, 0), "Grid")
+            return take(cloud.particles, _kernel.draw_exactly(key, log_link, cloud, xs)[0]), {}
+
+        return _paths.walk_back(self.problem, begin, step, lambda xs: {"paths": xs})["paths"]
+
+
+def smooth_exactly(
+    problem: Problem, smoother: Smoother | None, kind: type[ExactPass]
+) -> tuple[Scanned, dict[str, PyTree]]:
+    """As `Smoother._smooth`. Of `smoother`, only a lag and a number of paths matter."""
+    steps, num_paths = len(problem.series), getattr(smoother, "num_paths", None)
+    shapes = _kernel.first_state(problem.stage(0), problem.method, problem.key)
+    drawn = jax.eval_shape(lambda state: state._sample(_random.split(problem.key)[0], 1), shapes)
+    check_fits(
+        steps * (size_of(shapes) + (num_paths or 0) * size_of(drawn)),
+        f"Smoothing {steps} steps exactly",
+        "Use fewer points or paths, or a shorter series.",
+    )
+
+    def record(_: None, stage: Stage, previous: Any, state: Any, info: StepInfo) -> Any:
+        return None, state
+
+    scanned = problem.filter(record)
+    backward, times = kind(problem, scanned.outputs), jnp.arange(steps, dtype=jnp.int32)
+
+    @jax.checkpoint
+    def retreat(later: Any, t: jax.Array) -> tuple[Any, Any]:
+        # Steps past the end change nothing.
+        belief = select(t < steps - 1, backward.retreat(jnp.minimum(t, steps - 2), later), later)
+        return belief, belief[0]
+
+    def at_lag(t: jax.Array, lag: int) -> Any:
+        end = backward.begin(jnp.minimum(t + lag, steps - 1))
+        return jax.lax.scan(retreat, end, t + times[:lag], reverse=True)[0][0]
+
+    if isinstance(smoother, FixedLag) and smoother.lag < steps - 1:
+        smoothed = jax.lax.map(lambda t: at_lag(t, smoother.lag), times)
+    else:
+        _, smoothed = jax.lax.scan(retreat, backward.begin(steps - 1), times, reverse=True)
+    rows = jax.lax.map(problem.summarize, smoothed)
+    if num_paths is not None:
+        rows["paths"] = backward.paths(num_paths, smoothed)
+    return scanned, rows

@@ -1,0 +1,140 @@
+"""The backward kernel: which particle at t - 1 led to a given state at t."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._model.model import Cloud, Model
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree, default_float, index, leading_size, take
+from smcjax._weights import normalize
+from smcjax.filters._method import Method
+from smcjax.filters._particle import ParticleFilter
+from smcjax.resampling._schemes import resample, systematic
+
+# The most pairs of particles that an O(N²) pass holds at once.
+_PAIRS = 2**20
+
+# (x, x_prev) -> the log-density of the step between them
+Link = Callable[[PyTree, PyTree], jax.Array]
+
+
+def link(stage: Stage, like: PyTree, needed_by: str) -> Link:
+    """All that ties x_t to x_(t-1): the transition, and the observation if it reads both."""
+    observes = stage.observation_reads_previous(like)
+
+    def log_link(x: PyTree, x_prev: PyTree) -> jax.Array:
+        log_prior = stage.log_prior(x, x_prev, needed_by)
+        return log_prior + stage.log_observation(x, x_prev) if observes else log_prior
+
+    return log_link
+
+
+def log_backward(log_link: Link, cloud: Cloud, x: PyTree) -> tuple[jax.Array, jax.Array]:
+    """Normalised log P(particle i came before `x`), (N,), and the log of the normaliser."""
+    links = jax.vmap(log_link, (None, 0))(x, cloud.particles)
+    absent = cloud.log_weights == -jnp.inf
+    return normalize(jnp.where(absent, -jnp.inf, cloud.log_weights + links))[:2]
+
+
+def batch_size(count: int, size: int) -> int:
+    """How many of `count` rows of `size` pairs to work on at once."""
+    return min(count, max(1, _PAIRS // size))
+
+
+def draw_exactly(
+    key: jax.Array, log_link: Link, cloud: Cloud, xs: PyTree
+) -> tuple[jax.Array, jax.Array]:
+    """For each of `xs`, an index drawn from the backward kernel, and the log of its normaliser.
+
+    The index means nothing unless the normaliser is finite.
+    """
+    count = leading_size(xs)
+
+    def draw(row: Any) -> tuple[jax.Array, jax.Array]:
+        x, (u, v) = row
+        log_chances, log_total = log_backward(log_link, cloud, x)
+        # Two short running sums, over groups and within one, cost far less than a long one.
+        width = math.isqrt(len(log_chances))
+        groups = jnp.pad(jnp.exp(log_chances), (0, -len(log_chances) % width)).reshape(-1, width)
+        group = _invert(groups.sum(1), u)
+        return group * width + _invert(groups[group], v), log_total
+
+    rows = xs, _random.uniform_pair(key, (count,), default_float())
+    return jax.lax.map(draw, rows, batch_size=batch_size(count, len(cloud.log_weights)))
+
+
+def _invert(chances: jax.Array, uniform: jax.Array) -> jax.Array:
+    """The last outcome with a positive chance that starts below the uniform's share of the sum."""
+    ends = jnp.cumsum(chances)
+    reached = (chances > 0) & (ends - chances <= uniform * ends[-1])
+    return jnp.where(reached, jnp.arange(len(chances), dtype=jnp.int32), 0).max()
+
+
+def make_pool(key: jax.Array, log_weights: jax.Array) -> jax.Array:
+    """Indices among which a uniform choice is a draw by weight, at O(1) for each draw."""
+    return resample(systematic, key, log_weights, len(log_weights))
+
+
+def pick(pool: jax.Array, key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """`count` uniform choices from `pool`, and as many independent uniforms."""
+    first, second = _random.blocks(key, (count,))
+    places = jax.lax.mulhi(first, jnp.full(count, len(pool), jnp.uint32)).astype(jnp.int32)
+    uniforms = ((second >> 1).astype(jnp.int32).astype(default_float()) + 0.5) * 2.0**-31
+    return take(pool, places), uniforms
+
+
+def ancestors_are_a_pool(method: Method) -> bool:
+    """Whether every step's ancestors were drawn by the filter's weights alone."""
+    plain = isinstance(method, ParticleFilter) and method.lookahead is None
+    return plain and getattr(method, "ess_threshold", 0) == 1
+
+
+def has_genealogy(method: Method) -> bool:
+    """Whether each particle was proposed from its ancestor, with no move in between."""
+    return getattr(method, "move", None) is None
+
+
+def check_genealogy(method: Method, needed_by: str) -> None:
+    if not has_genealogy(method):
+        raise ValueError(
+            f"{needed_by} follows each particle's ancestors, and move= shifts them after they "
+            "were stored. Leave move= out, or, if the transition has a density, use "
+            "smoothers.Backward(exact=True)."
+        )
+
+
+def check_points(model: Model, task: str) -> None:
+    """Raises if the model's states hold filtered summaries, which later data would not update."""
+    if type(model)._assimilate is not Model._assimilate:
+        raise TypeError(
+            f"{task} cannot serve a Rao-Blackwellised model: its particles hold filtered means, "
+            "not states. Write the model with every part of the state sampled, as a plain Model."
+        )
+
+
+def first_state(stage: Stage, method: Method, key: jax.Array) -> Any:
+    """The shapes of the method's state. `stage` is the first step."""
+    return jax.eval_shape(lambda: method._start(method._noise(key), stage)[0])
+
+
+def describe_transition(stage: Stage, particles: PyTree) -> tuple[bool, bool]:
+    """Whether the transition has a density, and whether a part of it is known to lack noise."""
+    found = []
+
+    def look(particles: PyTree) -> None:
+        x = index(particles, 0)
+        prior = stage.prior(x)
+        found.append((prior._has_density, prior._is_singular(x) is True))
+
+    jax.eval_shape(look, particles)
+    return found[0]
+
+
+def without_gradient(method: Method) -> Method:
+    """`method` with ordinary resampling, which some gradient estimators replace."""
+    return method._replace(gradient=None) if isinstance(method, ParticleFilter) else method

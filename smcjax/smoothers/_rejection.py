@@ -1,0 +1,157 @@
+"""Künsch's backward smoother, which draws new points by rejection."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._checks import whole_number
+from smcjax._derivatives import any_in_batch
+from smcjax._model.errors import call_user
+from smcjax._model.model import Cloud, check_function
+from smcjax._model.stage import Stage
+from smcjax._tasks.scan import Scanned
+from smcjax._trees import PyTree, default_float, describe, index, leading_size, select, take
+from smcjax.filters._status import Status
+from smcjax.resampling._counting import ancestors_from_ends, prefix_sum
+from smcjax.smoothers import _kernel, _paths
+from smcjax.smoothers._backward import check_num_paths
+from smcjax.smoothers._base import Problem, Smoother
+
+_NAME = "smoothers.Rejection (unlike Genealogy and FixedLag)"
+
+
+class _Loop(NamedTuple):
+    rounds: jax.Array
+    xs: PyTree
+    pending: jax.Array
+    accepted: jax.Array
+    status: jax.Array
+
+
+class Rejection(Smoother):
+    """Backward draws that are not confined to the filter's particles (Künsch, 2005).
+
+    A trial takes a particle at t - 1 by weight, draws x from its transition, and accepts it with
+    probability f(x_(t+1) | x) g(y_t | x) / exp(log_bound). At a step whose observation is not
+    complete, where the bound would be another, paths are drawn as by `Backward(exact=True)`.
+
+    Attributes:
+        log_bound: A number, or `(p, y, ctx)` -> a number, that is at least
+            log f(x_(t+1) | x) + log g(y_t | x) for all states. If the observation reads
+            `ctx.x_prev`, add a bound on log g(y_(t+1) | x_(t+1), x). A trial that passes the bound
+            gives `Status.BOUND_VIOLATED`.
+        num_paths: How many paths to draw. By default one for each particle.
+        max_trials: The most trials at one step, on average over the paths. Paths still waiting
+            then are drawn from the particles, and the status is `Status.BUDGET_EXHAUSTED`.
+    """
+
+    log_bound: float | Callable[..., Any]
+    _: dataclasses.KW_ONLY
+    num_paths: int | None = None
+    max_trials: int = 10_000
+
+    def __post_init__(self) -> None:
+        check_num_paths(self)
+        object.__setattr__(self, "max_trials", whole_number("max_trials", self.max_trials))
+        if getattr(self.log_bound, "shape", None) != () and not isinstance(
+            self.log_bound, numbers.Real
+        ):
+            check_function("log_bound", self.log_bound, "p", "y", "ctx")
+
+    def _smooth(self, problem: Problem) -> tuple[Scanned, dict[str, PyTree]]:
+        scanned = _paths.store_clouds(problem, self.num_paths)
+        clouds, last = scanned.outputs["cloud"], scanned.state._cloud
+        if _kernel.describe_transition(problem.stage(0), last.particles)[1]:
+            raise ValueError(
+                "smoothers.Rejection would never accept: a part of the model's transition has no "
+                "noise, so no new draw can lead to a given state. Leave smoother= out."
+            )
+
+        def begin(key: jax.Array) -> PyTree:
+            return take(last.particles, _paths.draw_ends(key, last, self.num_paths))
+
+        def step(key: jax.Array, t: jax.Array, later: PyTree) -> Any:
+            return self._step(key, problem, t, clouds, later)
+
+        rows = _paths.walk_back(problem, begin, step, lambda xs: _paths.describe_paths(problem, xs))
+        return scanned, rows
+
+    def _bound(self, stage: Stage) -> jax.Array:
+        bound = self.log_bound
+        if callable(bound):
+            bound = call_user("log_bound", bound, stage.params, stage.frame.y, stage.context())
+        if jnp.ndim(bound) != 0:  # type: ignore[arg-type]
+            raise TypeError(f"log_bound must return one number, but it returned {describe(bound)}.")
+        return jnp.asarray(bound, default_float())
+
+    def _step(
+        self, key: jax.Array, problem: Problem, t: jax.Array, clouds: Cloud, later: PyTree
+    ) -> tuple[PyTree, dict[str, jax.Array]]:
+        stage, after, like = problem.stage(t), problem.stage(t + 1), index(later, 0)
+        log_link = _kernel.link(after, like, _NAME)
+        source = index(clouds, jnp.maximum(t - 1, 0))
+        pool_key, trial_key, rescue_key = _random.split(key, 3)
+        pool, count = _kernel.make_pool(pool_key, source.log_weights), leading_size(later)
+        bound, slots = self._bound(stage), jnp.arange(count, dtype=jnp.int32)
+        bounded = stage.complete
+        if after.observation_reads_previous(like):
+            bounded &= after.complete
+
+        def propose(keys: jax.Array, starts: PyTree) -> tuple[PyTree, jax.Array]:
+            xs = jax.vmap(stage.draw)(keys, starts)
+            return xs, jax.vmap(stage.log_observation)(xs, starts)
+
+        def attempt(loop: _Loop) -> _Loop:
+            pick_key, draw_key = _random.split(_random.fold_in(trial_key, loop.rounds))
+            # Every slot of a round works for a waiting path, so the last few get many trials.
+            ends = prefix_sum(loop.pending.astype(jnp.int32))
+            owners = take(ancestors_from_ends(ends, count), slots % jnp.maximum(ends[-1], 1))
+            owners = jnp.minimum(owners, count - 1)
+            chosen, uniforms = _kernel.pick(pool, pick_key, count)
+            keys = _random.particle_keys(draw_key, count)
+            xs, log_fits = jax.lax.cond(
+                t == 0,
+                lambda: propose(keys, None),
+                lambda: propose(keys, take(source.particles, chosen)),
+            )
+            excess = log_fits + jax.vmap(log_link)(take(later, owners), xs) - bound
+            accepted = jnp.log(uniforms) < excess
+            winners = jnp.full(count, count, jnp.int32)
+            winners = winners.at[owners].min(jnp.where(accepted, slots, count))
+            served = winners < count
+            slack = 64 * jnp.finfo(bound.dtype).eps * (1 + jnp.abs(bound))
+            status = _paths.status_if((excess > slack).any(), Status.BOUND_VIOLATED)
+            status = jnp.where(jnp.isnan(excess).any(), Status.NAN.value, status)
+            return _Loop(
+                loop.rounds + 1,
+                select(served, take(xs, jnp.minimum(winners, count - 1)), loop.xs),
+                loop.pending & ~served,
+                loop.accepted + accepted.mean(dtype=loop.accepted.dtype),
+                status,
+            )
+
+        def unfinished(loop: _Loop) -> jax.Array:
+            waiting = loop.pending.any() & (loop.rounds < self.max_trials)
+            return bounded & waiting & (loop.status == Status.OK.value)
+
+        zero = jnp.zeros((), jnp.int32)
+        loop = _Loop(zero, later, jnp.ones(count, bool), jnp.zeros((), default_float()), zero)
+        loop = jax.lax.while_loop(unfinished, attempt, loop)
+
+        def rescue() -> tuple[PyTree, jax.Array]:
+            cloud = index(clouds, t)
+            chosen, log_totals = _kernel.draw_exactly(rescue_key, log_link, cloud, later)
+            lost = (loop.pending & ~jnp.isfinite(log_totals)).any()
+            return select(loop.pending, take(cloud.particles, chosen), loop.xs), lost
+
+        left = loop.pending.any()
+        xs, lost = jax.lax.cond(any_in_batch(left), rescue, lambda: (loop.xs, jnp.asarray(False)))
+        status = _paths.status_if(bounded & left, Status.BUDGET_EXHAUSTED)
+        status = jnp.where(lost, Status.IMPOSSIBLE.value, status)
+        status = jnp.where(loop.status != 0, loop.status, status)
+        return xs, {"status": status, "acceptance_rate": loop.accepted / loop.rounds}

@@ -1,0 +1,147 @@
+"""The task `smooth`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._derivatives import guard
+from smcjax._jit import jit
+from smcjax._model.data import Series, frames
+from smcjax._model.model import Model
+from smcjax._tasks.filter import as_levels
+from smcjax._tasks.scan import prepare, report
+from smcjax._trees import PyTree, is_traced
+from smcjax.filters._grid import Grid
+from smcjax.filters._kalman import Kalman
+from smcjax.filters._method import Method
+from smcjax.filters._status import Status, first_failure, warn
+from smcjax.smoothers import _kernel
+from smcjax.smoothers._backward import Backward, Genealogy
+from smcjax.smoothers._base import Problem, Smoother, SmoothResult
+from smcjax.smoothers._exact import GridPass, smooth_exactly
+from smcjax.smoothers._kalman import KalmanPass
+
+_NO_GRADIENT = (
+    "A smoother that picks among points has no gradient. Differentiate smooth with Kalman or Grid "
+    "(and no paths from a Grid), or differentiate filter or log_likelihood."
+)
+_ADVICE = {
+    Status.IMPOSSIBLE: "no particle there can lead to a path's next state. Use Backward().",
+    Status.NAN: "the density of the model's transition, or log_bound, gave NaN.",
+    Status.BOUND_VIOLATED: (
+        "the transition's and the observation's log-densities summed to more than log_bound. "
+        "Raise log_bound."
+    ),
+    Status.BUDGET_EXHAUSTED: (
+        "the rejection loop ran out of trials, so some paths were drawn from the filter's "
+        "particles. Tighten log_bound, raise max_trials, or use Backward()."
+    ),
+}
+# Paths have collapsed where they lie on fewer particles than this, and the filter did not.
+_FEWEST = 5
+
+
+def smooth(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method,
+    *,
+    smoother: Smoother | None = None,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    quantiles: Sequence[float] | None = None,
+) -> SmoothResult:
+    """Computes p(x_t | all of ys) at every step.
+
+    With `Kalman` or `Grid` the result is exact and differentiable. After a particle filter it has
+    no gradient, and outside a JAX transformation a warning tells if the paths have collapsed.
+
+    Args:
+        key: A JAX key.
+        model: The model.
+        params: Its parameters, any pytree.
+        ys: The observations, with time on the leading axis (T,). NaN means missing.
+        method: How to filter, such as `ParticleFilter(1024)` or `Kalman()`.
+        smoother: One from `smoothers`. By default `Backward()`; but `Genealogy()` if the
+            transition has no density, and `Backward(exact=True)` if the filter has `move=`.
+        inputs: Known covariates, with the leading axis (T,).
+        mask: False where an observation is missing. Shaped (T,), or like `ys`.
+        quantiles: Levels (Q,) from 0 to 1, at which to report each element of the state.
+
+    Returns:
+        A `SmoothResult`.
+    """
+    series = prepare("smooth", key, model, ys, method, inputs, mask)
+    if smoother is not None and not isinstance(smoother, Smoother):
+        raise TypeError(
+            f"smoother must be like smcjax.smoothers.Backward() or FixedLag(20), not {smoother!r}."
+        )
+    result, filtered = _smooth(key, model, params, series, method, as_levels(quantiles), smoother)
+    if not is_traced((result, filtered)):
+        if filtered["status"]:
+            report(result, model, params, series)
+        elif result.status:
+            advice = _ADVICE[Status(int(result.status))]
+            warn(f"The smoother failed at step {int(result.failed_at)}: {advice}")
+        elif result.ess is not None:
+            _warn_of_collapse(np.asarray(result.ess), np.asarray(filtered["ess"]))
+    return result
+
+
+def _warn_of_collapse(ess: np.ndarray, filter_ess: np.ndarray) -> None:
+    collapsed = np.flatnonzero((ess < _FEWEST) & (10 * ess < np.minimum(filter_ess, ess.max())))
+    if len(collapsed) > 1:
+        warn(
+            f"The smoother's estimates rest on fewer than {_FEWEST} distinct particles at "
+            f"{len(collapsed)} steps, from {collapsed[0]} to {collapsed[-1]}, so they are noisy and "
+            "their variances too small. Use more particles or smoothers.FixedLag with a short lag; "
+            "or, if all of the state has noise and a density, Backward with more metropolis_steps."
+        )
+
+
+def _choose(problem: Problem) -> Smoother:
+    stage = problem.stage(0)
+    state = _kernel.first_state(stage, problem.method, problem.key)
+    has_density, _ = _kernel.describe_transition(stage, state.particles)
+    if not has_density:
+        return Genealogy()
+    return Backward(exact=not _kernel.has_genealogy(problem.method))
+
+
+@jit
+def _smooth(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    series: Series,
+    method: Method,
+    levels: jax.Array | None,
+    smoother: Smoother | None,
+) -> tuple[SmoothResult, dict[str, Any]]:
+    # The filter folds in the times from 0 up.
+    own_key = _random.fold_in(key, np.uint32(2**32 - 1))
+    method = _kernel.without_gradient(method)
+    problem = Problem(key, own_key, model, params, series, frames(series), method, levels)
+    exact = isinstance(method, Kalman | Grid)
+    if exact:
+        kind = KalmanPass if isinstance(method, Kalman) else GridPass
+        scanned, rows = smooth_exactly(problem, smoother, kind)
+    else:
+        _kernel.check_points(model, "smooth")
+        scanned, rows = (smoother or _choose(problem))._smooth(problem)
+    status, failed_at = scanned.status, scanned.failed_at
+    if "status" in rows:
+        own = first_failure(rows.pop("status")[::-1], problem.frames.t[::-1])
+        status, failed_at = jnp.where(status != 0, jnp.stack([status, failed_at]), jnp.stack(own))
+    result = SmoothResult(
+        log_likelihood=scanned.log_likelihood, status=status, failed_at=failed_at, **rows
+    )
+    if not exact or (isinstance(method, Grid) and result.paths is not None):
+        result = guard(result, (result.mean, result.log_likelihood), _NO_GRADIENT)
+    return result, {"status": scanned.status, "ess": None if exact else scanned.outputs["ess"]}
