@@ -126,7 +126,7 @@ class Poisson(Elementwise):
 
     @jax.jit
     def _log_probs(self, value: jax.Array) -> jax.Array:
-        valid, rate = self._checked()
+        valid, rate = _for_density(_widen(self.rate))
         possible, k = _as_count(value)
         possible &= (rate > 0) | (k == 0)
         k = k.astype(rate.dtype)
@@ -183,7 +183,9 @@ class NegativeBinomial(Elementwise):
 
     @jax.jit
     def _log_probs(self, value: jax.Array) -> jax.Array:
-        valid, mean, size = self._checked()
+        _, _, size = self._checked()
+        valid, mean = _for_density(self.mean.astype(size.dtype))
+        valid &= _is_dispersion(self.dispersion)
         possible, k = _as_count(value)
         possible &= (mean > 0) | (k == 0)
         result = densities.negative_binomial(k.astype(mean.dtype), mean, size)
@@ -214,6 +216,14 @@ def _is_probability(x: Any) -> Any:
 
 def _is_mean(x: Any) -> Any:
     return (x >= 0) & (x <= samplers.MAX_MEAN)
+
+
+def _for_density(mean: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Where a mean is valid, and the mean. One too large to draw from still has a density.
+
+    A single wild particle then gets a negligible weight, and does not fail the filter.
+    """
+    return mean >= 0, jnp.where(mean >= 0, jnp.minimum(mean, 1e18), 0)
 
 
 def _is_dispersion(x: Any) -> Any:

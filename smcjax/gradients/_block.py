@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 from smcjax._checks import fraction, whole_number
 from smcjax._derivatives import attach, guard
 from smcjax._memory import check_fits, size_of
+from smcjax._memory import check_fits, size_of
 from smcjax._model.model import Cloud
 from smcjax._model.stage import Stage
 from smcjax._trees import PyTree, is_float
@@ -50,6 +51,12 @@ class _Fisher(Estimator):
         self, key: jax.Array, stage: Stage, starts: Cloud, particles: PyTree, observes: bool
     ) -> tuple[PyTree, jax.Array]:
         count = len(starts.log_weights)
+        check_fits(
+            2 * self._rows(count) * size_of(starts.log_weights),
+            f"gradients.{type(self).__name__}, with {self._rows(count):,} candidate parents for "
+            f"each of {count:,} particles,",
+            "Pass gradient=gradients.Block(4), whose memory is linear in num_particles.",
+        )
         table = Table.draw(key, count, self._rows(count))
         parents, children = jax.tree.map(table.lay_out, (starts.particles, particles))
         of_blocks = jax.vmap(functools.partial(self._pair, stage, observes))

@@ -189,12 +189,20 @@ def check(log_prob, cases):
 
 
 def test_poisson_derivatives_and_edges():
-    smooth = [(2, 3), (2, 0), (3, 3), (1e-8, 1), (1e-30, 0), (50, 7), (3e6, 3_002_000)]
+    smooth = [(2, 3), (2, 0), (3, 3), (1e-8, 1), (1e-30, 0), (50, 7), (3e6, 3_002_000), (3e9, 1)]
     cases = {(m, k): (stats.poisson.logpmf(k, m), k / m - 1, -k / m**2) for m, k in smooth}
     cases[0, 0] = (0, -1, 0)
     cases |= dict.fromkeys([(0, 1), (2, -1), (2, 0.5), (2, np.inf), (2, np.nan)], IMPOSSIBLE)
-    cases |= dict.fromkeys([(-1, 0), (np.nan, 0), (np.inf, 1), (3e9, 1)], INVALID)
+    cases |= dict.fromkeys([(-1, 0), (np.nan, 0)], INVALID)
     check(lambda rate, k: Poisson(rate).log_prob(k), cases)
+
+
+def test_a_wild_mean_gives_a_negligible_density_and_no_nan():
+    def log_probs(mean):
+        return Poisson(mean).log_prob(3), NegativeBinomial(mean, 5.0).log_prob(3)
+
+    values = np.array(jax.vmap(log_probs)(np.float32([1e12, 1e30, np.inf])))
+    assert (values < -100).all()
 
 
 def test_binomial_derivatives_and_edges():
