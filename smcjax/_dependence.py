@@ -22,6 +22,15 @@ def reads(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     return any(outputs)
 
 
+def jumps_in(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
+    """Whether `function` compares or rounds anything that depends on a float of its argument."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    floats = [frozenset([_ARGUMENT]) if is_float(a) else _NONE for a in jax.tree.leaves(argument)]
+    jumps: list[Sources] = []
+    _follow(jaxpr, floats, [], jumps)
+    return any(jumps)
+
+
 def discontinuous_in(draw: Callable[[jax.Array], PyTree], key: jax.Array) -> list[jax.Array]:
     """The traced floats that `draw` closes over and at which it jumps, for a fixed key.
 
