@@ -23,6 +23,8 @@ from smcjax._model.simulate import simulate
 from smcjax._tasks.filter import FilterResult, filter, log_likelihood
 from smcjax._tasks.forecast import ForecastResult, forecast
 from smcjax._version import __version__
+from smcjax.estimation._fit import fit
+from smcjax.estimation._fit_result import FitResult
 from smcjax.filters._accept_reject import AcceptReject
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._grid import Grid
@@ -40,6 +42,7 @@ __all__ = [
     "FilterResult",
     "FilterWarning",
     "ForecastResult",
+    "FitResult",
     "GradientError",
     "Grid",
     "Interval",
@@ -62,6 +65,7 @@ __all__ = [
     "dist",
     "filter",
     "forecast",
+    "fit",
     "gradients",
     "log_likelihood",
     "models",

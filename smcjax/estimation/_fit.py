@@ -1,0 +1,225 @@
+"""The task `fit`: maximum likelihood."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax._checks import whole_number
+from smcjax._journal import open_journal
+from smcjax._model.constraints import Constraint, Interval
+from smcjax._model.data import Series
+from smcjax._model.model import Model
+from smcjax._model.space import Space, parameter_space
+from smcjax._progress import Progress
+from smcjax._records import Record
+from smcjax._tasks.filter import log_likelihood
+from smcjax._tasks.scan import prepare
+from smcjax._trees import PyTree, is_traced
+from smcjax.estimation._climb import climb
+from smcjax.estimation._first_order import (
+    Stepper,
+    check_optimizer,
+    default_optimizer,
+    follow,
+    follow_many,
+)
+from smcjax.estimation._fit_result import FitResult, fit_result, start_of
+from smcjax.estimation._ledger import Ledger
+from smcjax.estimation._maximize import ImpossibleStart, maximize
+from smcjax.estimation._oracle import MOST_PARAMETERS, Oracle, series_oracle, value_at
+from smcjax.estimation._smoothness import is_smooth
+from smcjax.estimation._surface import Surface
+from smcjax.estimation._tuning import DEFAULT_METHOD, Tuner
+from smcjax.filters._method import Method
+from smcjax.filters._status import FilterWarning, warn
+
+
+def fit(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method | None = None,
+    *,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    constraints: PyTree = None,
+    fixed: PyTree = None,
+    optimizer: Any = None,
+    max_steps: int = 2000,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+) -> FitResult:
+    """Finds the maximum-likelihood estimate, with standard errors. It needs no learning rate.
+
+    Quasi-Newton steps, scaled by the outer products of the steps' scores, lead to near the maximum.
+    Newton steps on averaged gradients follow, until the Monte Carlo error is about 0.05 standard
+    errors. More than 64 parameters are fitted by Adam, and get no standard errors.
+
+    A fit that has not converged says why in a `FilterWarning` and in its `message`. The loop runs
+    in Python, so `fit` cannot be put under `jax.jit` or `jax.vmap`.
+
+    Args:
+        key: A JAX key.
+        model: The model.
+        params: The start, any pytree. Its floating-point leaves are estimated.
+        ys: The observations, with time on the leading axis (T,). NaN means missing.
+        method: How to filter. By default 1,024 particles, or up to 16,384 if those are too noisy.
+            For a `ParticleFilter` without `gradient=`, the less noisy estimator is chosen.
+        inputs: Known covariates, with the leading axis (T,).
+        mask: False where an observation is missing. Shaped (T,), or like `ys`.
+        constraints: A pytree prefix of `params`, with entries such as `Positive()`. By default the
+            model's own.
+        fixed: The names of parameters to hold, or a pytree prefix of `params` whose entries are
+            True, a Boolean array that marks elements, or a value to hold the parameter at.
+        optimizer: An optax optimiser, to take the place of the quasi-Newton steps or of Adam. It
+            minimises the negative log-likelihood, of parameters that are freed of constraints.
+        max_steps: The most gradients to compute in the search.
+        progress: Whether to show a bar. By default, in a terminal or a notebook.
+        checkpoint: A folder or a `batch.Checkpoint`. The same call made again resumes from it.
+
+    Returns:
+        A `FitResult`.
+
+    Raises:
+        ValueError: The start breaks a constraint, or its log-likelihood is not finite.
+        GradientError: The model has no gradient.
+    """
+    chosen = DEFAULT_METHOD if method is None else method
+    series = prepare("fit", key, model, ys, chosen, inputs, mask)
+    space = estimation_space("fit", key, model, params, series, constraints, fixed)
+    identity = {"key": key, "model": model, "ys": series.ys}
+    try:
+        result = fit_oracle(
+            space,
+            series_oracle(key, model, space, series),
+            method,
+            length=len(series),
+            smooth=functools.partial(is_smooth, model, space.params, series),
+            function=lambda method: jax.tree_util.Partial(
+                _value, key, model, space, series, method
+            ),
+            optimizer=optimizer,
+            max_steps=max_steps,
+            progress=progress,
+            checkpoint=checkpoint,
+            identity=identity | {"inputs": series.inputs, "mask": series.mask},
+        )
+    except ImpossibleStart as error:
+        raise explained(error, key, model, space, series, chosen) from None
+    if not result.converged:
+        warn(result.message)
+    return result
+
+
+def fit_oracle(
+    space: Space,
+    oracle: Oracle,
+    method: Method | None,
+    *,
+    length: int,
+    smooth: Callable[[], bool] = lambda: False,
+    function: Callable[[Method], Any] | None = None,
+    optimizer: Any = None,
+    max_steps: int = 2000,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+    identity: dict[str, Any] | None = None,
+) -> FitResult:
+    """`fit` for any oracle, from `space.params`. It gives no warning.
+
+    Args:
+        length: The number of time steps, over all series.
+        smooth: Whether the model allows the pathwise mix. See `is_smooth`.
+        function: See `Stepper`.
+        identity: What decides the oracle's results, for the checkpoint.
+
+    Raises:
+        ImpossibleStart: The oracle is not finite at the start.
+    """
+    max_steps = whole_number("max_steps", max_steps)
+    check_optimizer(optimizer)
+    rules = [(slot.name, slot.constraint, slot.moving) for slot in space.slots]
+    settings = {"params": space.params, "constraints or fixed": rules, "method": method}
+    settings["optimizer"] = optimizer
+    if space.size > MOST_PARAMETERS:
+        settings["max_steps"] = max_steps
+    journal = open_journal(checkpoint, "fit", (identity or {}) | settings)
+    chosen, start = DEFAULT_METHOD if method is None else method, start_of(space)
+    with Progress(progress, "fit") as bar:
+        if space.size > MOST_PARAMETERS:
+            stepper = Stepper(optimizer or default_optimizer(), space, function)
+            return fit_result(
+                space, follow_many(stepper, oracle, chosen, start, max_steps, journal, bar)
+            )
+        ledger = Ledger(oracle, space.size, max_steps, journal, bar)
+        surface = Surface(ledger, chosen, start, np.arange(space.size), constrained(space))
+        open_choice = getattr(chosen, "gradient", False) is None
+        tuner = Tuner(open_choice and smooth(), method is None, length)
+        stepper = Stepper(optimizer, space, function)
+        found = maximize(
+            surface, tuner, climb if optimizer is None else functools.partial(follow, stepper)
+        )
+        ledger.save(force=True)
+    return fit_result(space, found)
+
+
+def _value(
+    key: jax.Array, model: Model, space: Space, series: Series, method: Method, free: jax.Array
+) -> jax.Array:
+    return value_at(key, model, space, free, series, method)[0]
+
+
+def constrained(space: Space) -> np.ndarray:
+    """Which free numbers are logarithms or logits, (P,)."""
+
+    def limits(rule: Constraint) -> bool:
+        return any(rule._bounded) if isinstance(rule, Interval) else type(rule) is not Constraint
+
+    return np.concatenate([np.full(len(s.moving), limits(s.constraint)) for s in space.slots])
+
+
+def estimation_space(
+    task: str,
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    series: Series,
+    constraints: PyTree,
+    fixed: PyTree,
+) -> Space:
+    """The space of an estimator whose loop runs in Python."""
+    if is_traced((key, params, series)):
+        raise TypeError(
+            f"{task} decides in Python when to stop, so it cannot run under jax.jit, vmap or grad. "
+            "It compiles its own steps: call it directly, in a loop if need be."
+        )
+    if isinstance(params, Record) and hasattr(params, "params"):
+        params = params.params
+    return parameter_space(params, model.constraints if constraints is None else constraints, fixed)
+
+
+def explained(
+    error: ImpossibleStart,
+    key: jax.Array,
+    model: Model,
+    space: Space,
+    series: Series,
+    method: Method,
+) -> ValueError:
+    """The error for an impossible start, with the step and the cause that the filter reports."""
+    if np.isfinite(error.found.value):
+        return ValueError(
+            f"{error} The log-likelihood is {error.found.value:.6g}. Look for a root, a power or a "
+            "logarithm at zero, or NaN in the unused branch of a jnp.where, and start elsewhere."
+        )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FilterWarning)
+        data = {"inputs": series.inputs, "mask": series.mask}
+        log_likelihood(key, model, space.params, series.ys, method, **data)
+    causes = [str(each.message) for each in caught if each.category is FilterWarning]
+    return ValueError(" ".join([str(error), *causes, "Start elsewhere."]))

@@ -1,0 +1,166 @@
+"""The search for a maximum, apart from what is maximised."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smcjax._derivatives import GradientError
+from smcjax.estimation import _quadratic as quadratic
+from smcjax.estimation._climb import climb, escape
+from smcjax.estimation._ledger import OutOfSteps
+from smcjax.estimation._oracle import Evaluation, average, pooled, scatter
+from smcjax.estimation._polish import CURVATURE_ERROR, LOCATION_ERROR, Outcome, Polish
+from smcjax.estimation._surface import Surface
+from smcjax.estimation._tuning import PILOT, Tuner
+from smcjax.filters._method import Method
+
+# (surface, the evaluation at its start, the gradient's relative noise) -> a point near the maximum
+Ascent = Callable[[Surface, Evaluation, float], np.ndarray]
+_MOST_ESCAPES = 4
+
+
+class ImpossibleStart(ValueError):
+    """The log-likelihood or its gradient is not finite at the start."""
+
+    def __init__(self, found: Evaluation) -> None:
+        what = "gradient" if np.isfinite(found.value) else "log-likelihood"
+        super().__init__(f"The {what} is not finite at the starting parameters.")
+        self.found = found
+
+
+class Maximum(NamedTuple):
+    """Where a search ended, in terms of the free vector.
+
+    Attributes:
+        covariance: (P, P), with NaN for coordinates that have none. None if none has.
+        suspects: The coordinates to blame for the outcome, (P,).
+        error: The Monte Carlo error of `free`, in standard errors.
+        path: (steps taken, free vector or None, log-likelihood) along the way.
+    """
+
+    free: np.ndarray
+    value: float
+    value_error: float
+    covariance: np.ndarray | None
+    outcome: Outcome
+    suspects: np.ndarray
+    error: float
+    method: Method
+    num_steps: int
+    path: list[tuple[int, Any, float]]
+    status: int = 0
+
+
+def maximize(
+    surface: Surface, tuner: Tuner, ascent: Ascent = climb, curvature_goal: float = CURVATURE_ERROR
+) -> Maximum:
+    """Climbs, polishes, and holds each coordinate that turns out to lie on a boundary."""
+    ledger, size = surface.ledger, len(surface.origin)
+    first_mark, limit = len(ledger.path), ledger.limit
+    polish, on_boundary, escapes = None, np.zeros(size, bool), 0
+    # The start is checked however few steps are allowed.
+    ledger.limit = math.inf
+    surface, batch = _begin(surface, tuner)
+    ledger.limit = limit
+    try:
+        surface, batch = _approach(surface, batch, tuner, ascent)
+        while True:
+            polish = Polish(surface, batch, curvature_goal)
+            outcome = polish.run()
+            surface = surface.at(polish.x)
+            if outcome in (Outcome.BOUNDARY, Outcome.NOT_DEFINITE) and escapes < _MOST_ESCAPES:
+                better = escape(surface, polish.suspects)
+                if better is not None and (batch := surface.sample(better, PILOT)):
+                    surface, polish, escapes = surface.at(better), None, escapes + 1
+                    surface.mark(better, average(batch).value)
+                    surface, batch = _approach(surface, batch, tuner, ascent)
+                    continue
+            if outcome is not Outcome.BOUNDARY:
+                break
+            on_boundary[surface.moving[polish.suspects]] = True
+            surface, polish = surface.replace(moving=surface.moving[~polish.suspects]), None
+            if not len(surface.moving) or not (batch := surface.sample(surface.start, PILOT)):
+                break
+    except OutOfSteps:
+        outcome = Outcome.OUT_OF_STEPS
+        if polish is None:
+            surface = surface.replace(origin=ledger.path[-1][1])
+        else:
+            surface = surface.at(polish.x)
+            if max(polish.location_error, polish.curvature_error) <= 2 * LOCATION_ERROR:
+                outcome = Outcome.CONVERGED
+
+    covariance, suspects = None, np.zeros(size, bool)
+    if polish is not None and outcome is not Outcome.CONVERGED:
+        suspects[surface.moving[polish.suspects]] = True
+    usable = outcome in (Outcome.CONVERGED, Outcome.OUT_OF_STEPS)
+    if usable and polish is not None and polish.curvature_error < 0.25:
+        covariance = np.full((size, size), np.nan)
+        covariance[np.ix_(surface.moving, surface.moving)] = quadratic.inverse(polish.metric)
+    values = polish.values if polish and outcome is Outcome.CONVERGED and not surface.exact else []
+    ledger.limit = math.inf
+    while len(values) < (1 if surface.exact else 2 * PILOT):
+        values.append(surface(surface.start).value)
+    if outcome is Outcome.CONVERGED and on_boundary.any():
+        outcome, suspects = Outcome.BOUNDARY, on_boundary
+    value, value_error = pooled(values)
+    surface.mark(surface.start, value)
+    return Maximum(
+        surface.origin,
+        value,
+        value_error,
+        covariance,
+        outcome,
+        suspects if suspects.any() else on_boundary,
+        math.inf if polish is None else 0.0 if surface.exact and usable else polish.location_error,
+        surface.method,
+        ledger.count,
+        ledger.path[first_mark:],
+        ledger.status,
+    )
+
+
+def _begin(surface: Surface, tuner: Tuner) -> tuple[Surface, list[Evaluation]]:
+    """The surface with a method that works, and some evaluations at its start."""
+    candidates = tuner.candidates(surface.method)
+    for method in candidates:
+        surface = surface.replace(method=method)
+        try:
+            pair = [surface(surface.start) for _ in range(2)]
+        except GradientError:
+            if method is candidates[-1]:
+                raise
+            continue
+        batch = [each for each in pair if each.is_finite]
+        exact = len(batch) == 2 and all(map(np.array_equal, *pair))
+        if not exact and len(batch) < 2:
+            batch += surface.sample(surface.start, 2 * PILOT)
+        if batch:
+            surface = surface.replace(exact=exact)
+            surface.mark(surface.start, average(batch).value)
+            return surface, batch
+        if not np.isfinite(pair[0].value):
+            break
+    raise ImpossibleStart(pair[0])
+
+
+def _approach(
+    surface: Surface, batch: list[Evaluation], tuner: Tuner, ascent: Ascent
+) -> tuple[Surface, list[Evaluation]]:
+    """Ascends, and tunes the method, until the mean of a fresh batch shows little left to gain."""
+    for turn in range(5):
+        surface, batch = tuner.improve(surface, batch, arrived=turn > 0)
+        here = average(batch)
+        metric = quadratic.as_metric(here.information)
+        noise = quadratic.relative_noise(metric, scatter(batch))
+        step = quadratic.boxed_step(metric, here.gradient, np.where(surface.has_unit, 1, np.inf))
+        left = quadratic.gain(metric, here.gradient, step) - noise * len(step) / len(batch)
+        if turn == 4 or (turn > 0 and left < 0.5):
+            break
+        moved = surface.at(ascent(surface, here, noise))
+        if not (fresh := moved.sample(moved.start, PILOT)):
+            break
+        surface, batch = moved, fresh
+    return surface, batch

@@ -1,0 +1,131 @@
+"""The log-likelihood as a function of the free vector: all that an optimiser knows of a model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._jit import jit
+from smcjax._model.data import Series
+from smcjax._model.model import Model
+from smcjax._model.space import Space
+from smcjax._tasks.scan import scan_filter
+from smcjax._trees import default_float
+from smcjax.filters._method import Method
+
+# Up to this many free numbers, every step's score is computed, and so are standard errors.
+MOST_PARAMETERS = 64
+
+
+class Evaluation(NamedTuple):
+    """One run of a filter with derivatives, in NumPy's float64.
+
+    Attributes:
+        value: The log-likelihood.
+        gradient: Its gradient, (P,).
+        information: The sum of the outer products of the steps' scores, (P, P). For more than
+            `MOST_PARAMETERS` it is empty.
+        singular: Whether the derivatives are wrong because a draw had no density.
+        status: The filter's `Status`, which can show a fault although the value is finite.
+    """
+
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray
+    singular: bool = False
+    status: int = 0
+
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in self)
+
+
+# (method, free vector, the number of a random stream) -> an evaluation. It must be a pure function.
+Oracle: TypeAlias = Callable[[Method, np.ndarray, int], Evaluation]
+
+
+def scores(
+    key: jax.Array, model: Model, space: Space, free: jax.Array, series: Series, method: Method
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """The log-likelihood, rows (R, P) that sum to its gradient, `singular` and `status`. Traceable.
+
+    There is a row for each step, or one in all if there are more than `MOST_PARAMETERS`.
+    """
+    if space.size > MOST_PARAMETERS:
+        with_gradient = jax.value_and_grad(value_at, 3, has_aux=True)
+        (value, status), gradient = with_gradient(key, model, space, free, series, method)
+        return value, gradient[None], jnp.asarray(False), status
+    # The caller handles a singular draw, which saves compiling the fallback into every fit.
+    plain = method._with_plain_derivatives()
+
+    def run(free: jax.Array) -> tuple[jax.Array, Any]:
+        scanned = scan_filter(key, model, space.from_free(free), series, plain)
+        return scanned.increments, (scanned.log_likelihood, scanned.singular, scanned.status)
+
+    rows, (value, singular, status) = jax.jacfwd(run, has_aux=True)(free)
+    return value, rows, jnp.asarray(False if singular is None else singular), status
+
+
+def value_at(
+    key: jax.Array, model: Model, space: Space, free: jax.Array, series: Series, method: Method
+) -> tuple[jax.Array, jax.Array]:
+    """The log-likelihood at `free`, for JAX to differentiate, and the filter's status."""
+
+    def run(method: Method, key: jax.Array, params: Any, series: Series) -> Any:
+        scanned = scan_filter(key, model, params, series, method)
+        return (scanned.log_likelihood, scanned.status), scanned.singular
+
+    return method._run(run, key, space.from_free(free), series)
+
+
+def as_evaluation(value: Any, rows: Any, singular: Any, status: Any) -> Evaluation:
+    """What `scores` returned, on the host. `rows` may have more leading axes, as for a panel."""
+    rows = np.asarray(rows, np.float64)
+    rows = rows.reshape(-1, rows.shape[-1])
+    with np.errstate(all="ignore"):
+        information = rows.T @ rows if rows.shape[1] <= MOST_PARAMETERS else np.zeros((0, 0))
+        gradient = rows.sum(0)
+    flags = bool(np.asarray(singular).any()), int(np.asarray(status).max())
+    return Evaluation(float(value), gradient, information, *flags)
+
+
+@jit
+def _scores_of_stream(key: jax.Array, stream: jax.Array, *arguments: Any) -> Any:
+    return scores(_random.fold_in(key, stream), *arguments)
+
+
+def series_oracle(key: jax.Array, model: Model, space: Space, series: Series) -> Oracle:
+    """The oracle of one series."""
+    series = jax.device_put(series)
+
+    def oracle(method: Method, free: np.ndarray, stream: int) -> Evaluation:
+        point = np.asarray(free, default_float())
+        return as_evaluation(*_scores_of_stream(key, stream, model, space, point, series, method))
+
+    return oracle
+
+
+def average(batch: Sequence[Evaluation]) -> Evaluation:
+    """The mean of evaluations at one point."""
+    value, gradient, information, *_ = (np.mean(part, 0) for part in zip(*batch, strict=True))
+    return Evaluation(float(value), gradient, information)
+
+
+def scatter(batch: Sequence[Evaluation]) -> np.ndarray:
+    """The covariance (P, P) of the gradients of evaluations at one point."""
+    deviations = np.array([each.gradient for each in batch]) - average(batch).gradient
+    return deviations.T @ deviations / max(len(batch) - 1, 1)
+
+
+def pooled(values: Sequence[float]) -> tuple[float, float]:
+    """Log-likelihood estimates averaged on the likelihood scale, and the standard error of that."""
+    logs = np.asarray(values, np.float64)
+    if len(logs) == 1 or not np.isfinite(logs.max()):
+        return float(logs.max()), 0.0 if len(logs) == 1 else np.nan
+    ratios = np.exp(logs - logs.max())
+    # The delta method understates the error when one run dominates; that of the logs does not.
+    spread = max(ratios.std(ddof=1) / ratios.mean(), logs[np.isfinite(logs)].std())
+    return float(logs.max() + np.log(ratios.mean())), float(spread / np.sqrt(len(logs)))

@@ -1,0 +1,86 @@
+"""Quadratic models of the log-likelihood. A metric is a positive definite guess at -Hessian."""
+
+import numpy as np
+
+# Below this, an eigenvalue of a matrix with unit diagonal is rounding error.
+_NULL = 1e-10
+
+
+def _unit_diagonal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    diagonal = np.abs(np.diag(matrix))
+    scale = np.sqrt(np.where(diagonal > 1e-60, diagonal, 1))
+    return matrix / np.outer(scale, scale), scale
+
+
+def as_metric(information: np.ndarray) -> np.ndarray:
+    """`information`, with an ordinary size in the directions of which it says nothing."""
+    unit, scale = _unit_diagonal(information)
+    values, vectors = np.linalg.eigh(unit)
+    return (vectors * np.where(values > _NULL, values, 1)) @ vectors.T * np.outer(scale, scale)
+
+
+def null_directions(information: np.ndarray) -> np.ndarray:
+    """Columns along which no step's score varies, each of length one in `as_metric`."""
+    unit, scale = _unit_diagonal(information)
+    values, vectors = np.linalg.eigh(unit)
+    return vectors[:, values <= _NULL] / scale[:, None]
+
+
+def axes(metric: np.ndarray) -> np.ndarray:
+    """Columns A with Aᵀ metric A = I: independent directions, each one standard error long."""
+    unit, scale = _unit_diagonal(metric)
+    values, vectors = np.linalg.eigh(unit)
+    # The symmetric root keeps each column as near to its own coordinate as can be.
+    return (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T / scale[:, None]
+
+
+def inverse(metric: np.ndarray) -> np.ndarray:
+    root = axes(metric)
+    return root @ root.T
+
+
+def length(metric: np.ndarray, step: np.ndarray) -> float:
+    """The length of `step` in standard errors."""
+    return float(np.sqrt(max(step @ metric @ step, 0)))
+
+
+def relative_noise(metric: np.ndarray, scatter: np.ndarray) -> float:
+    """The squared error, in standard errors a parameter, that one gradient puts into a fit."""
+    return float(np.sum(inverse(metric) * scatter)) / len(metric)
+
+
+def boxed_step(metric: np.ndarray, gradient: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Newton's step, with coordinates that would leave the box held at its walls.
+
+    Shortening the whole step instead would let one flat coordinate stop all the others.
+    """
+    step, loose = np.zeros_like(gradient), np.ones(len(gradient), bool)
+    while loose.any():
+        pull = gradient[loose] - metric[np.ix_(loose, ~loose)] @ step[~loose]
+        wanted = step.copy()
+        wanted[loose] = inverse(metric[np.ix_(loose, loose)]) @ pull
+        outside = np.flatnonzero(loose & (np.abs(wanted) > box))
+        if not len(outside):
+            return wanted
+        # Going only as far as the first wall never lowers the model's value.
+        shares = (np.copysign(box, wanted) - step)[outside] / (wanted - step)[outside]
+        step += shares.min() * (wanted - step)
+        loose[outside[shares.argmin()]] = False
+    return step
+
+
+def gain(metric: np.ndarray, gradient: np.ndarray, step: np.ndarray) -> float:
+    """The rise that the model predicts."""
+    return float(gradient @ step - step @ metric @ step / 2)
+
+
+def with_secant(metric: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """The BFGS update for a `step` over which the gradient fell by `fall`, with Powell's damping."""
+    expected = metric @ step
+    predicted, seen = step @ expected, step @ fall
+    if not predicted > 0:
+        return metric
+    if seen < 0.2 * predicted:
+        share = 0.8 * predicted / (predicted - seen)
+        fall, seen = share * fall + (1 - share) * expected, 0.2 * predicted
+    return metric - np.outer(expected, expected) / predicted + np.outer(fall, fall) / seen

@@ -1,0 +1,49 @@
+"""Whether derivatives may pass through a model's states, which a jump in a state would spoil."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax import _random
+from smcjax._dependence import jumps_in
+from smcjax._jit import partition
+from smcjax._model.data import Series, frames
+from smcjax._model.model import Model
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree, index, is_float
+from smcjax.dist._base import Distribution
+from smcjax.dist._custom import LogDensity
+
+
+def is_smooth(model: Model, params: PyTree, series: Series) -> bool:
+    """Whether the state has a continuous part, which the model never compares or rounds.
+
+    A threshold on the state is no trouble to Fisher's identity, but the pathwise mix would miss it.
+    """
+    arrays, skeleton = partition((model, params, series))
+    verdict = []
+
+    def inspect(key: jax.Array, arrays: list[Any]) -> None:
+        model, params, series = skeleton.fill(arrays)
+        stage = Stage(model, params, index(frames(series), 0))
+        x = stage.assimilate(stage.draw(_random.fold_in(key, 0), None), None)
+
+        def behaviour(x: PyTree) -> None:
+            stage.prior(x)
+            # The densities in `dist` compare their arguments only to check them.
+            if _is_opaque(stage.observation(x, x)):
+                stage.log_observation(x, x)
+
+        continuous = any(map(is_float, jax.tree.leaves(x)))
+        edges = stage.observation(x, x)._support_bounds()
+        verdict.append(continuous and not jax.tree.leaves(edges) and not jumps_in(behaviour, x))
+
+    jax.eval_shape(inspect, np.zeros(2, np.uint32), arrays)
+    return verdict[0]
+
+
+def _is_opaque(distribution: Distribution) -> bool:
+    """Whether some part keeps its dependence on the state inside a function."""
+    parts = jax.tree.leaves(distribution, is_leaf=lambda part: isinstance(part, LogDensity))
+    return any(isinstance(part, LogDensity) for part in parts)

@@ -1,0 +1,92 @@
+"""The choices that a fit makes by itself: the gradient estimator and the number of particles."""
+
+import math
+
+import numpy as np
+
+from smcjax.estimation import _quadratic as quadratic
+from smcjax.estimation._oracle import Evaluation, average, scatter
+from smcjax.estimation._surface import Surface, through_draws
+from smcjax.filters._method import Method
+from smcjax.filters._particle import ParticleFilter
+from smcjax.gradients._block import Automatic
+
+DEFAULT_METHOD = ParticleFilter(1024)
+# Evaluations at one point, to measure their noise.
+PILOT = 4
+_MIX = Automatic(pathwise=0.8)
+_MOST_PARTICLES = 16384
+
+
+class Tuner:
+    """Changes a method only where that pays, since every change costs a compilation.
+
+    Args:
+        may_mix: Whether the model is smooth enough for `Block(pathwise=0.8)` to be consistent.
+        may_grow: Whether the number of particles may be raised.
+        length: The number of time steps.
+    """
+
+    def __init__(self, may_mix: bool, may_grow: bool, length: int) -> None:
+        self._may_mix, self._may_grow = may_mix, may_grow
+        # The bias of a fit is the slope of half this variance, which per standard error falls as √T.
+        self.most_variance = max(1.0, 0.1 * math.sqrt(length))
+
+    def candidates(self, method: Method) -> list[Method]:
+        """The methods to start with, best first."""
+        if self._may_mix and isinstance(method, ParticleFilter) and method.gradient is None:
+            return [method._replace(gradient=_MIX), method]
+        return [method]
+
+    def improve(
+        self, surface: Surface, batch: list[Evaluation], arrived: bool
+    ) -> tuple[Surface, list[Evaluation]]:
+        """A surface with a better method if need be, and evaluations of it at the same point."""
+        if any(each.singular for each in batch):
+            surface = surface.replace(method=through_draws(surface.method))
+        if surface.exact or not isinstance(surface.method, ParticleFilter):
+            return surface, batch
+        if self._may_mix and surface.method.gradient == _MIX:
+            surface, batch = self._compare(surface, batch, 0.1 if arrived else 0.5, arrived)
+        while arrived and self._may_grow and self._is_too_noisy(surface, batch):
+            method = surface.method
+            assert isinstance(method, ParticleFilter)
+            larger = surface.replace(method=method._replace(num_particles=4 * method.num_particles))
+            fresh = larger.sample(larger.start, PILOT)
+            self._may_grow = bool(fresh) and 4 * method.num_particles < _MOST_PARTICLES
+            if fresh:
+                surface, batch = larger, fresh
+        return surface, batch
+
+    def _compare(
+        self, surface: Surface, batch: list[Evaluation], limit: float, final: bool
+    ) -> tuple[Surface, list[Evaluation]]:
+        """Keeps the mix if its noise is below `limit`, or below that of the plain estimator."""
+        if _noise(batch) > limit:
+            batch = batch + surface.sample(surface.start, 2 * PILOT - len(batch))
+        if _noise(batch) <= limit:
+            return surface, batch
+        plain = surface.replace(method=surface.method._replace(gradient=None))
+        other = plain.sample(plain.start, 2 * PILOT)
+        self._may_mix = not final
+        if len(other) < 2:
+            return surface, batch
+        # Noise inflates an estimator's own information, so each is also judged by the other's.
+        ratio = math.prod(
+            _noise(other, judge) / max(_noise(batch, judge), 1e-30) for judge in (batch, other)
+        )
+        return (plain, other) if ratio < (1 if final else 0.1) else (surface, batch)
+
+    def _is_too_noisy(self, surface: Surface, batch: list[Evaluation]) -> bool:
+        def excess() -> float:
+            variance = np.var([each.value for each in batch], ddof=1) if len(batch) > 1 else np.inf
+            return max(variance / self.most_variance, _noise(batch) / 0.3)
+
+        if excess() > 0.5:
+            batch += surface.sample(surface.start, 3 * PILOT - len(batch))
+        return excess() > 1
+
+
+def _noise(batch: list[Evaluation], judge: list[Evaluation] | None = None) -> float:
+    metric = quadratic.as_metric(average(judge or batch).information)
+    return quadratic.relative_noise(metric, scatter(batch))
