@@ -6,5 +6,7 @@ Without one, a filter uses `Block()` if the transition has a density on a fixed 
 
 from smcjax.gradients._block import Block, Marginal
 from smcjax.gradients._pathwise import Pathwise
+from smcjax.gradients._soft import Soft
+from smcjax.gradients._transport import Transport
 
-__all__ = ["Block", "Marginal", "Pathwise"]
+__all__ = ["Block", "Marginal", "Pathwise", "Soft", "Transport"]

@@ -1,0 +1,263 @@
+"""Iterated filtering: maximum likelihood without a gradient."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._checks import fraction, whole_number
+from smcjax._jit import jit
+from smcjax._journal import open_journal
+from smcjax._model.constraints import Constraint
+from smcjax._model.data import Series
+from smcjax._model.model import Model
+from smcjax._model.space import Space, parameter_space, spread
+from smcjax._model.stage import Stage
+from smcjax._progress import Progress
+from smcjax._records import Record
+from smcjax._tasks.scan import prepare, scan_filter
+from smcjax._trees import PyTree, default_float, is_traced, take
+from smcjax._weights import normalize, weighted_mean
+from smcjax.estimation._iterated_result import IteratedFilteringResult, report
+from smcjax.estimation._liu_west_carrier import Carrier, check_carrier
+from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._particle import ParticleFilter
+
+# The runs of the filter that measure the log-likelihood at the estimate.
+_NUM_CHECKS = 8
+
+
+def iterated_filtering(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method | None = None,
+    *,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    constraints: PyTree = None,
+    fixed: PyTree = None,
+    num_iterations: int = 100,
+    perturbation: PyTree = None,
+    cooling: float = 0.02,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+) -> IteratedFilteringResult:
+    """Maximises the likelihood of a model that need only be simulated, by IF2.
+
+    Each particle carries its own parameters, which take a small random step at every observation.
+    Resampling favours those that predict well. The swarm that ends one pass over the data starts
+    the next, with smaller steps. The search is local, so try several starts.
+    Reference: Ionides, Nguyen, Atchadé, Stoev and King (2015).
+
+    Args:
+        key: A JAX key.
+        model: The model. Its transition needs no density and no derivative.
+        params: The start.
+        ys: The observations, with time on the leading axis (T,).
+        method: A `ParticleFilter` without a move. By default it has 2,048 particles.
+        inputs: Known covariates, with the leading axis (T,).
+        mask: False where an observation is missing.
+        constraints: A pytree prefix of `params`. By default, the model's own.
+        fixed: The parameters to hold, as for `fit`.
+        num_iterations: The number of passes.
+        perturbation: The standard deviation of one step in the first pass: a number, or a pytree
+            prefix of `params`. For a constrained parameter it is on the log or logit scale. By
+            default it is 1/√T there, and for any other parameter its own size over √T.
+        cooling: The last pass's steps as a share of the first's. They shrink geometrically.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+        checkpoint: A folder or a `batch.Checkpoint`. The same call resumes from it exactly.
+
+    Returns:
+        An `IteratedFilteringResult`, whose `params` can start `fit`.
+    """
+    method = ParticleFilter(2048) if method is None else method
+    series = prepare("iterated_filtering", key, model, ys, method, inputs, mask)
+    inner = check_carrier("iterated_filtering", method)
+    constraints = model.constraints if constraints is None else constraints
+    space = parameter_space(params, constraints, fixed)
+    total = whole_number("num_iterations", num_iterations)
+    if (cooling := fraction("cooling", cooling)) == 0:
+        raise ValueError("cooling must be above 0: it is the share of the steps that is left.")
+    plan = _Plan(space, *_step_sizes(space, perturbation), cooling)
+    traced = is_traced((key, params, series))
+    if traced and checkpoint is not None:
+        raise TypeError("checkpoint= writes files, which cannot be done under jit or vmap.")
+    identity = {"key": key, "model": model, "params": params, "method": method}
+    identity |= {"constraints": constraints, "fixed": fixed, "perturbation": perturbation}
+    identity |= {"num_iterations": total, "cooling": cooling}
+    journal = open_journal(checkpoint, "iterated_filtering", identity | vars(series))
+    search = _begin(space, size=inner._size, total=total)
+    search = journal.restore(search) or search
+    if traced:
+        search = _advance(key, model, plan, series, inner, search, total)
+    else:
+        with Progress(progress, "iterated_filtering", total, initial=int(search.done)) as bar:
+            for done in range(int(search.done), total):
+                search = _advance(key, model, plan, series, inner, search, done + 1)
+                bar.update(log_likelihood=np.asarray(search.log_likelihoods)[done])
+                journal.save(search, force=done + 1 == total)
+    leaves, trace, checks = _conclude(key, model, space, series, inner, search.estimates)
+    result = IteratedFilteringResult(
+        params=_with_leaves(space, leaves, keep=True),
+        trace={"params": _with_leaves(space, trace), "log_likelihood": search.log_likelihoods},
+        **checks,
+    )
+    if not traced:
+        report(result, int(search.passes_with_nan))
+    return result
+
+
+class _Plan(Record):
+    space: Space
+    # For each free number: the user's step or NaN, and whether it has the parameter's own units.
+    given: np.ndarray
+    has_units: np.ndarray
+    cooling: float
+
+
+def _step_sizes(space: Space, perturbation: PyTree) -> tuple[np.ndarray, np.ndarray]:
+    def is_size(entry: Any) -> bool:
+        return isinstance(entry, numbers.Real | np.ndarray | jax.Array)
+
+    entries = spread("perturbation", perturbation, space.params, is_size)
+    given, has_units = [], []
+    for slot in space.slots:
+        entry = entries[slot.leaf]
+        sizes = np.asarray(np.nan if entry is None else entry, float)
+        valid = entry is None or ((sizes >= 0) & (sizes < np.inf)).all()
+        if not valid or sizes.shape not in ((), slot.free_shape):
+            raise ValueError(
+                f"perturbation has {entry} for {slot.name}. It must be zero or more, and be one "
+                f"number or have the shape {slot.free_shape}."
+            )
+        given.append(np.broadcast_to(sizes, slot.free_shape).ravel()[slot.moving])
+        has_units.append(np.full(len(slot.moving), type(slot.constraint) is Constraint))
+    return np.concatenate(given).astype(default_float()), np.concatenate(has_units)
+
+
+class _Search(NamedTuple):
+    """All that decides the rest of a run. Parameters are free vectors."""
+
+    done: jax.Array
+    swarm: jax.Array
+    # What has been taken off the default steps because the swarm was narrower than they are.
+    narrowing: jax.Array
+    estimates: jax.Array
+    log_likelihoods: jax.Array
+    passes_with_nan: jax.Array
+
+
+class _Walk(Record):
+    """What a `Carrier` takes as parameters during one pass."""
+
+    space: Space
+    swarm: jax.Array
+    steps: jax.Array
+
+    def draw_free(self, key: jax.Array) -> jax.Array:
+        pick_key, key = _random.split(key)
+        return self.perturb(
+            key, take(self.swarm, jax.random.randint(pick_key, (), 0, len(self.swarm)))
+        )
+
+    def perturb(self, key: jax.Array, free: jax.Array) -> jax.Array:
+        return free + self.steps * _random.normal(key, free.shape)
+
+    def from_free(self, free: jax.Array) -> PyTree:
+        return self.space.from_free(free)
+
+
+@jit
+def _begin(space: Space, *, size: int, total: int) -> _Search:
+    start, zero = space.to_free(space.params), jnp.zeros((), jnp.int32)
+    swarm, estimates = (jnp.tile(start, (rows, 1)) for rows in (size, total))
+    return _Search(zero, swarm, jnp.ones_like(start), estimates, estimates[:, 0] * jnp.nan, zero)
+
+
+@jit
+def _advance(
+    key: jax.Array,
+    model: Model,
+    plan: _Plan,
+    series: Series,
+    method: ParticleFilter,
+    search: _Search,
+    stop: jax.Array,
+) -> _Search:
+    """Makes passes until `stop` are done."""
+    total, length = len(search.estimates), len(series)
+    start = jnp.abs(plan.space.to_free(plan.space.params))
+
+    def record(_: None, stage: Stage, previous: Any, state: Any, info: StepInfo) -> Any:
+        return None, (weighted_mean(state.log_weights, state.particles.free), state._saw_nan)
+
+    def one_pass(search: _Search) -> _Search:
+        done = search.done
+        elapsed = done.astype(start.dtype) / max(total - 1, 1)
+        # A parameter's unit grows with it, so that a start of the wrong size is soon left behind.
+        size = jnp.maximum(jnp.where(start > 0, start, 1), jnp.abs(search.swarm.mean(0)))
+        reach = jnp.where(plan.has_units, size, 1) * search.narrowing
+        steps = jnp.where(jnp.isnan(plan.given), reach / math.sqrt(length), plan.given)
+        walk = _Walk(plan.space, search.swarm, steps * plan.cooling**elapsed)
+        run_key, draw_key = _random.split(_random.fold_in(key, done))
+        scanned = scan_filter(run_key, model, walk, series, Carrier(method, wander=True), record)
+        swarm, (means, saw_nan) = (
+            scanned.state._sample(draw_key, method._size).free,
+            scanned.outputs,
+        )
+        # Steps that outrun what the data can tell blur the maximum. Late on, they shrink faster.
+        too_long = (swarm.std(0) < walk.steps * math.sqrt(length) / 2) & (elapsed > 0.5)
+        return _Search(
+            done + 1,
+            swarm,
+            search.narrowing * jnp.where(too_long, 0.001 ** (1 / total), 1).astype(start.dtype),
+            # The swarm's last place leans towards the last observations. Its average does not.
+            search.estimates.at[done].set(means.mean(0)),
+            search.log_likelihoods.at[done].set(scanned.log_likelihood),
+            search.passes_with_nan + saw_nan.any().astype(jnp.int32),
+        )
+
+    return jax.lax.while_loop(lambda search: search.done < stop, one_pass, search)
+
+
+@jit
+def _conclude(
+    key: jax.Array, model: Model, space: Space, series: Series, method: Method, estimates: jax.Array
+) -> tuple[list[jax.Array], list[jax.Array], dict[str, jax.Array]]:
+    """The estimated leaves, their trace, and what the plain filter finds at the estimate."""
+
+    def leaves(free: jax.Array) -> list[jax.Array]:
+        every = jax.tree.leaves(space.from_free(free))
+        return [every[slot.leaf] for slot in space.slots]
+
+    def run(key: jax.Array) -> Any:
+        scanned = scan_filter(key, model, space.from_free(estimates[-1]), series, method)
+        return scanned.log_likelihood, scanned.status, scanned.failed_at
+
+    keys = _random.split(_random.fold_in(key, len(estimates)), _NUM_CHECKS)
+    values, statuses, failures = jax.lax.map(run, keys)
+    log_shares, log_total, _ = normalize(values)
+    # A run with a likelihood of zero is no failure while another has a higher one.
+    telling = jnp.where(jnp.isfinite(log_total), jnp.argmax(values), jnp.argmax(statuses))
+    checks = {
+        "log_likelihood": log_total - math.log(_NUM_CHECKS),
+        "log_likelihood_error": jnp.exp(log_shares).std(ddof=1) * math.sqrt(_NUM_CHECKS),
+        "status": statuses[telling],
+        "failed_at": failures[telling],
+    }
+    return leaves(estimates[-1]), jax.vmap(leaves)(estimates), checks
+
+
+def _with_leaves(space: Space, estimated: list[jax.Array], keep: bool = False) -> PyTree:
+    """The parameters with new estimated leaves. The others stay if `keep`, else become None."""
+    leaves, structure = jax.tree.flatten(space.params)
+    leaves = leaves if keep else [None] * len(leaves)
+    for slot, leaf in zip(space.slots, estimated, strict=True):
+        leaves[slot.leaf] = leaf
+    return structure.unflatten(leaves)

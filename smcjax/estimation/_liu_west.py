@@ -1,0 +1,93 @@
+"""Parameters learned along with the state, by a kernel that keeps their mean and covariance."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _linalg, _random
+from smcjax._checks import fraction
+from smcjax._model.model import Cloud, Model
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree, is_traced
+from smcjax.estimation._liu_west_carrier import Carried, Carrier, check_carrier
+from smcjax.estimation._pmmh_kernel import mean_and_covariance, root
+from smcjax.estimation._posterior import SequentialPosterior
+from smcjax.estimation._posterior_pass import check_call, run_pass
+from smcjax.estimation._prior import as_prior
+from smcjax.filters._method import Method
+from smcjax.filters._particle import ParticleFilter
+from smcjax.filters._plugins import Memory, Move, Tilt
+from smcjax.filters._status import warn
+
+
+def liu_west(
+    key: jax.Array,
+    model: Model,
+    prior: PyTree,
+    ys: PyTree,
+    method: Method | None = None,
+    *,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    bandwidth: float = 0.2,
+    shrink: bool = True,
+    progress: bool | None = None,
+) -> SequentialPosterior:
+    """Filters the state and the parameters together, in one pass. The posterior is approximate.
+
+    Each particle has its own parameters θ, mapped from the prior's support to free real numbers.
+    After each resampling, θ becomes a θ + (1 - a) m + h V^½ ε, where m and V are the cloud's mean
+    and covariance, h is the bandwidth, and a = √(1 - h²) keeps both as they were.
+    Reference: Liu and West (2001).
+
+    Args:
+        key: A JAX key.
+        model: The model. Its transition needs no density.
+        prior: Shaped like the parameters: a continuous distribution for each one to estimate, and
+            a plain number for each one to hold.
+        ys: The observations, with time on the leading axis (T,).
+        method: A `ParticleFilter` without a move. By default it has 16,384 particles.
+        inputs: Known covariates, with the leading axis (T,).
+        mask: False where an observation is missing.
+        bandwidth: h, from 0 to 1. More keeps the draws diverse, and pulls them towards a normal.
+        shrink: False sets a = 1, which is artificial evolution (Gordon, Salmond and Smith, 1993).
+            The posterior is then too wide, and slowly forgets the past.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        A `SequentialPosterior` with one draw for each particle.
+    """
+    series = check_call("liu_west", key, model, ys, method, inputs, mask)
+    inner = check_carrier("liu_west", ParticleFilter(16_384) if method is None else method)
+    carrier = Carrier(inner, _Kernel(fraction("bandwidth", bandwidth), bool(shrink)))
+    result = run_pass(
+        "liu_west", key, model, as_prior("liu_west", prior), series, carrier, progress
+    )
+    if not is_traced(result) and not result.status and result.ess.min() < min(5, inner._size / 20):
+        warn(
+            f"At step {int(result.ess.argmin())}, liu_west's weight rested on about "
+            f"{float(result.ess.min()):.1f} particles, so its posterior is likely too narrow and "
+            "out of place. Use more particles, a proposal, a narrower prior, or pmmh."
+        )
+    return result
+
+
+class _Kernel(Move):
+    bandwidth: float
+    shrink: bool
+
+    def _move(
+        self,
+        key: jax.Array,
+        stage: Stage,
+        source: Cloud,
+        particles: Carried,
+        memory: Memory,
+        tilt: Tilt | None,
+    ) -> tuple[Carried, Memory, None]:
+        mean, cov = mean_and_covariance(jnp.exp(source.log_weights), source.particles.free)
+        kept = math.sqrt(1 - self.bandwidth**2) if self.shrink else 1.0
+        noise = _linalg.matmul(_random.normal(key, particles.free.shape), root(cov).T)
+        free = mean[None] + kept * (particles.free - mean[None]) + self.bandwidth * noise
+        return particles._replace(free=free), memory, None

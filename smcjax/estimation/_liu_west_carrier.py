@@ -1,0 +1,167 @@
+"""A particle filter in which every particle carries its own parameters.
+
+The one particle step does the work. It is shown a `Stage` and plug-ins that hand each particle to
+the user's own, with that particle's parameters.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._model.model import Cloud, Model
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree
+from smcjax.filters._cloud import ParticleState
+from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._particle import ParticleFilter
+from smcjax.filters._plugins import FirstStage, Move, Proposal, draw_from_prior
+from smcjax.filters._status import Status
+from smcjax.proposals._lookahead import Lookahead
+
+
+class Carried(NamedTuple):
+    """A particle: the model's state, free parameters (P,), and whether its last step gave NaN."""
+
+    x: PyTree
+    free: jax.Array
+    is_nan: jax.Array
+
+
+class CarriedState(ParticleState):
+    """A cloud of `Carried` particles."""
+
+    @property
+    def _saw_nan(self) -> jax.Array:
+        return self.particles.is_nan.any()
+
+    def _draws(self, prior: Any) -> list[jax.Array]:
+        return jax.vmap(prior.space.from_free)(self.particles.free)
+
+    def _moments(self, model: Model) -> tuple[PyTree, PyTree]:
+        return ParticleState(self.t, self.y, self.particles.x, self.log_weights)._moments(model)
+
+
+class Carrier(Method):
+    """Runs `inner` on `Carried` particles. One for which the model gives NaN gets zero weight.
+
+    In place of parameters it takes an object with `draw_free(key)` and `from_free(free)`, and with
+    `perturb(key, free)` if the free parameters `wander` at every step.
+    """
+
+    inner: ParticleFilter
+    move: Move | None = None
+    wander: bool = False
+
+    @property
+    def _lifted(self) -> ParticleFilter:
+        return self.inner._replace(
+            initial_proposal=_LiftedProposal(self.inner._proposal(True), self.wander),
+            proposal=_LiftedProposal(self.inner._proposal(False), self.wander),
+            lookahead=_lift_first_stage(self.inner._first_stage),
+            move=self.move,
+            gradient=None,
+        )
+
+    def _noise(self, key: jax.Array) -> PyTree:
+        return self._lifted._noise(key)
+
+    def _start(self, noise: PyTree, stage: Stage) -> tuple[CarriedState, StepInfo]:
+        return _outcome(*self._lifted._start(noise, _CarriedStage(**vars(stage))))
+
+    def _advance(self, noise: PyTree, stage: Stage, state: Any) -> tuple[CarriedState, StepInfo]:
+        return _outcome(*self._lifted._advance(noise, _CarriedStage(**vars(stage)), state))
+
+
+def _outcome(state: ParticleState, info: StepInfo) -> tuple[CarriedState, StepInfo]:
+    all_nan = (state.particles.is_nan | (state.log_weights == -jnp.inf)).all()
+    return CarriedState(**vars(state)), info._replace(
+        log_likelihood_increment=jnp.where(all_nan, jnp.nan, info.log_likelihood_increment),
+        status=jnp.where(all_nan, Status.NAN.value, info.status),
+    )
+
+
+def check_carrier(task: str, method: Method) -> ParticleFilter:
+    """Raises unless the particles of `method` can carry parameters."""
+    if not isinstance(method, ParticleFilter):
+        raise TypeError(
+            f"{task} gives each particle its own parameters, so method must be a ParticleFilter, "
+            f"not {type(method).__name__}. filter_bank, pmmh and smcjax.fit take any method."
+        )
+    if method.move is not None:
+        raise ValueError(f"{task} moves the particles in its own way. Leave move= out of method.")
+    if method.ess_threshold == 0:
+        raise ValueError(f"{task} learns by resampling, so ess_threshold must be above 0.")
+    return method
+
+
+def _inner(particle: Carried | None) -> PyTree:
+    return None if particle is None else particle.x
+
+
+@dataclasses.dataclass(frozen=True)
+class _CarriedStage(Stage):
+    def at(self, free: jax.Array) -> Stage:
+        """The user's model, at one particle's parameters."""
+        cloud = self.cloud and Cloud(self.cloud.particles.x, self.cloud.log_weights)
+        return Stage(self.model, self.params.from_free(free), self.frame, cloud)
+
+    def prior(self, x_prev: Carried | None) -> Any:
+        # It depends on parameters that are still to be drawn, so the proposal builds it.
+        return None
+
+    def _log_fit(self, x: Carried, x_prev: Carried | None) -> jax.Array:
+        return jnp.where(x.is_nan, jnp.nan, self.at(x.free).log_observation(x.x, _inner(x_prev)))
+
+    def log_observation(self, x: Carried, x_prev: Carried | None) -> jax.Array:
+        log_fit = self._log_fit(x, x_prev)
+        return jnp.where(log_fit < jnp.inf, log_fit, -jnp.inf)
+
+    def assimilate(self, x: Carried, x_prev: Carried | None) -> Carried:
+        kept = self.at(x.free).assimilate(x.x, _inner(x_prev))
+        return Carried(kept, x.free, ~(self._log_fit(x, x_prev) < jnp.inf))
+
+
+class _LiftedProposal(Proposal):
+    inner: Proposal | None
+    wander: bool
+
+    def _propose(
+        self, key: jax.Array, stage: Any, prior: Any, x_prev: Carried | None, pathwise: bool
+    ) -> tuple[Carried, jax.Array]:
+        if x_prev is None:
+            free = stage.params.draw_free(_random.fold_in(key, 0))
+            key = _random.fold_in(key, 1)
+        elif self.wander:
+            free = stage.params.perturb(_random.fold_in(key, 0), x_prev.free)
+            key = _random.fold_in(key, 1)
+        else:
+            free = x_prev.free
+        own, start = stage.at(free), _inner(x_prev)
+        if self.inner is None:
+            x, log_ratio = draw_from_prior(key, own.prior(start), start, False)
+        else:
+            x, log_ratio = self.inner._propose(key, own, own.prior(start), start, False)
+        is_nan = jnp.isnan(log_ratio)
+        return Carried(x, free, is_nan), jnp.where(is_nan, 0, log_ratio)
+
+
+class _LiftedFirstStage(FirstStage):
+    inner: FirstStage
+
+    def _log_weight(self, stage: Any, x_prev: Carried) -> jax.Array:
+        log_weight = self.inner._log_weight(stage.at(x_prev.free), x_prev.x)
+        return jnp.where(x_prev.is_nan, -jnp.inf, log_weight)
+
+
+class _LiftedLookahead(Lookahead):
+    def _guess(self, stage: Any, x_prev: Carried) -> tuple[jax.Array, jax.Array]:
+        return super()._guess(stage.at(x_prev.free), x_prev.x)
+
+
+def _lift_first_stage(inner: FirstStage | None) -> FirstStage | None:
+    if isinstance(inner, Lookahead):
+        return _LiftedLookahead(num_samples=inner.num_samples)
+    return None if inner is None else _LiftedFirstStage(inner)

@@ -1,0 +1,114 @@
+"""A pytree of distributions, as a density over one free vector."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._model.space import Space, parameter_space
+from smcjax._records import Record, static_field
+from smcjax._trees import PyTree, default_float, is_float
+from smcjax.dist._base import Distribution
+from smcjax.dist._compose import as_distribution, looks_like_distribution
+from smcjax.dist._custom import Deterministic
+from smcjax.estimation._prior_support import support_of
+
+
+class Prior(Record):
+    """A checked prior. A `draw` is a list with the value of each of its distributions."""
+
+    parts: tuple[Distribution, ...]
+    # The leaves of params, with None where a distribution stands.
+    held: tuple[Any, ...]
+    structure: Any = static_field()
+    # Maps draws to free vectors. None for an estimator that only draws.
+    space: Space = None  # type: ignore[assignment]
+
+    def draw(self, key: jax.Array) -> list[jax.Array]:
+        keys = _random.split(key, len(self.parts))
+        values = (jnp.asarray(part.sample(keys[i])) for i, part in enumerate(self.parts))
+        return [value.astype(default_float()) if is_float(value) else value for value in values]
+
+    def params(self, draw: Sequence[jax.Array]) -> PyTree:
+        values = iter(draw)
+        return self.structure.unflatten([next(values) if a is None else a for a in self.held])
+
+    def stacked(self, draws: Sequence[jax.Array]) -> PyTree:
+        """Parameters for many draws. The numbers that are held get the leading axis too."""
+
+        def repeat(leaf: Any) -> Any:
+            if not isinstance(leaf, jax.Array | np.ndarray | np.generic | float | int):
+                return leaf
+            return jnp.broadcast_to(jnp.asarray(leaf), (len(draws[0]), *jnp.shape(leaf)))
+
+        return self._replace(held=tuple(map(repeat, self.held))).params(draws)
+
+    def draw_free(self, key: jax.Array) -> jax.Array:
+        # A draw that rounds to the edge of its support has no finite image.
+        return jnp.nan_to_num(self.space.to_free(self.draw(key)), posinf=20.0, neginf=-20.0)
+
+    def from_free(self, free: jax.Array) -> PyTree:
+        return self.params(self.space.from_free(free))
+
+    def samples(self, free: jax.Array) -> PyTree:
+        """Parameters with a leading axis, from free vectors (N, P). Call it outside `jit`."""
+        return self.stacked(_draws(self.space, free))
+
+    def log_density(self, free: jax.Array) -> jax.Array:
+        """The log-density of the free vector, -inf where a distribution gives NaN."""
+        pairs = zip(self.parts, self.space.from_free(free), strict=True)
+        total = sum((part.log_prob(value) for part, value in pairs), self.space.log_jacobian(free))
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf).astype(default_float())
+
+
+@jax.jit
+def _draws(space: Space, free: jax.Array) -> list[jax.Array]:
+    return jax.vmap(space.from_free)(free)
+
+
+def as_prior(task: str, prior: PyTree, *, moves: bool = True) -> Prior:
+    """Checks a user's prior. If the estimator `moves` its draws, they must be continuous."""
+    pairs, structure = jax.tree.flatten_with_path(prior, is_leaf=looks_like_distribution)
+    parts, held, supports = [], [], []
+    for path, leaf in pairs:
+        name = "prior" + jax.tree_util.keystr(path)
+        if isinstance(leaf, Deterministic) or not looks_like_distribution(leaf):
+            held.append(leaf.value if isinstance(leaf, Deterministic) else leaf)
+            continue
+        if isinstance(leaf, type):
+            raise TypeError(f"{name} is the class {leaf.__name__}. Call it, with its arguments.")
+        part = as_distribution(leaf)
+        if not part._has_sampler:
+            raise TypeError(f"{name} cannot be drawn from. Use a distribution that can.")
+        like = jax.eval_shape(part.sample, jax.random.key(0))
+        if not hasattr(like, "shape"):
+            raise TypeError(f"{name} must draw one array. Give each parameter its own prior.")
+        if moves:
+            _check_movable(task, name, part, like)
+            supports.append(support_of(name, part, like.shape))
+        parts.append(part)
+        held.append(None)
+    if not parts:
+        raise TypeError(
+            f"{task} takes a prior in place of params, but prior holds no distribution. Give one "
+            'for each parameter to estimate, as in {"phi": dist.Uniform(-1, 1), "sigma": 0.2}.'
+        )
+    checked = Prior(tuple(parts), tuple(held), structure)
+    if not moves:
+        return checked
+    constraints, inside = map(list, zip(*supports, strict=True))
+    return checked._replace(space=parameter_space(inside, constraints))
+
+
+def _check_movable(task: str, name: str, part: Distribution, like: Any) -> None:
+    if not part._has_density or not is_float(like) or not math.prod(like.shape):
+        raise TypeError(
+            f"{task} needs a continuous prior with a density, and {name} is not one. Hold that "
+            "parameter at a plain number, or use smcjax.estimation.filter_bank, which only draws."
+        )
+    if getattr(part, "_noiseless", False):
+        raise ValueError(f"{name} has no spread in some direction. To hold a value, give a number.")

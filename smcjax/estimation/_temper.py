@@ -1,0 +1,128 @@
+"""An adaptive tempering sampler, and its estimate of the evidence."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._checks import check_key, fraction, whole_number
+from smcjax._model.model import Model, check_function
+from smcjax._progress import Progress
+from smcjax._trees import PyTree, default_float
+from smcjax.estimation._pmmh_start import default_method
+from smcjax.estimation._posterior import Posterior
+from smcjax.estimation._posterior_pass import check_call
+from smcjax.estimation._prior import as_prior
+from smcjax.estimation._temper_stages import run_stages
+from smcjax.estimation._temper_target import Target, check_not_traced, report_failures
+from smcjax.filters._method import Method
+from smcjax.filters._status import warn
+
+
+class TemperedPosterior(Posterior):
+    """What `temper` found, in K stages.
+
+    Attributes:
+        samples: Shaped like the parameters, with a leading axis (S,) on every leaf.
+        log_weights: Their normalised log-weights, (S,), all equal.
+        log_evidence: The log of the likelihood's mean under the prior.
+        temperatures: The powers of the likelihood, from 0 to 1, (K + 1,).
+        acceptance_rate: That of each stage's moves, (K,).
+        method: The filter that gave the likelihood, or None for a function.
+    """
+
+    log_evidence: jax.Array
+    temperatures: jax.Array
+    acceptance_rate: jax.Array
+    method: Method | None
+
+    def _totals(self) -> dict[str, Any]:
+        return {"log_evidence": self.log_evidence, "stages": len(self.acceptance_rate)}
+
+
+def temper(
+    key: jax.Array,
+    model: Model | Callable[[PyTree], Any],
+    prior: PyTree,
+    ys: PyTree = None,
+    method: Method | None = None,
+    *,
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    num_samples: int | None = None,
+    ess_threshold: float = 0.6,
+    num_moves: int | None = None,
+    progress: bool | None = None,
+) -> TemperedPosterior:
+    """Samples the posterior through prior × likelihood^β for rising β, and estimates the evidence.
+
+    Each stage raises β until the effective sample size has fallen to `ess_threshold`, resamples,
+    and makes Metropolis-Hastings moves. With a particle filter each draw keeps its estimate of the
+    likelihood, so the last stage targets the exact posterior. It cannot be called under `jit`.
+    References: Del Moral, Doucet and Jasra (2006); Duan and Fulop (2015).
+
+    Args:
+        key: A JAX key.
+        model: A `Model`, or a function `params -> log-likelihood`, which then takes no data.
+        prior: Shaped like the parameters: a continuous distribution for each one to estimate, and
+            a plain number for each one to hold.
+        ys: The observations of a `Model`, with time on the leading axis (T,).
+        method: Its filter. By default a `ParticleFilter`, with a size chosen as by `pmmh`.
+        inputs: Known covariates, with the leading axis (T,).
+        mask: False where an observation is missing.
+        num_samples: The number S of draws. By default 512 for a `Model`, and 8,192 for a function.
+        ess_threshold: The share of the draws that a stage keeps effective, between 0 and 1.
+        num_moves: The moves in each stage. By default, as many as decorrelate the log-likelihoods.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        A `TemperedPosterior`.
+
+    Raises:
+        ValueError: No draw from the prior has a finite log-likelihood.
+    """
+    series = None
+    if callable(model) and ys is None:
+        check_key(key, "temper(key, log_likelihood, prior)")
+        check_function("temper's log-likelihood", model, "params")
+        if any(given is not None for given in (method, inputs, mask)):
+            raise TypeError("A log-likelihood function takes no method, inputs or mask.")
+    elif callable(model):
+        raise TypeError(
+            "With ys, model must be a smcjax.Model. A log-likelihood function closes over its "
+            "data: call temper(key, lambda params: ..., prior)."
+        )
+    else:
+        series = check_call("temper", key, model, ys, method, inputs, mask)
+    check_not_traced("temper", key, prior, series)
+    if num_samples is None:
+        num_samples = 8192 if series is None else 512
+    size = whole_number("num_samples", num_samples, least=4)
+    if (threshold := fraction("ess_threshold", ess_threshold)) in (0, 1):
+        raise ValueError("temper's ess_threshold must lie strictly between 0 and 1.")
+    target = Target(model, as_prior("temper", prior), series, method)
+    moves = range(2, 20 + 10 * target.prior.space.size)
+    if num_moves is not None:
+        moves = range(whole_number("num_moves", num_moves), num_moves + 1)
+    pilot_key, key = _random.split(key)
+    if series is not None and method is None:
+        target = target._replace(method=default_method("temper", pilot_key, target, progress)[0])
+    with Progress(progress, "temper") as bar:
+        run = run_stages("temper", key, target, size, threshold, moves, bar)
+    report_failures("temper", run.counts)
+    if run.moved < 0.25:
+        warn(
+            f"temper's last stage moved only {run.moved:.0%} of the draws, so many are copies and "
+            "the evidence may be far off. Raise num_moves, or give the filter more particles."
+        )
+    return TemperedPosterior(
+        samples=target.prior.samples(run.points.free),
+        log_weights=jnp.full(size, -math.log(size), default_float()),
+        log_evidence=jnp.asarray(run.log_evidence, default_float()),
+        temperatures=jnp.asarray(run.temperatures, default_float()),
+        acceptance_rate=jnp.asarray(run.acceptance_rates, default_float()),
+        method=target.method,
+    )

@@ -1,0 +1,103 @@
+"""The posterior that `pmmh` and `temper` sample, as a function of free vectors."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._jit import jit
+from smcjax._model.data import Series
+from smcjax._records import Record
+from smcjax._tasks.scan import scan_filter
+from smcjax._trees import default_float, describe, is_traced
+from smcjax.estimation._posterior_pass import NAN_ADVICE
+from smcjax.estimation._prior import Prior
+from smcjax.filters._method import Method
+from smcjax.filters._status import Status, warn
+
+
+class Points(Record):
+    """Free vectors (N, P), with their log-priors and their log-likelihoods (N,)."""
+
+    free: jax.Array
+    log_prior: jax.Array
+    log_likelihood: jax.Array
+
+
+class Target(Record):
+    """A prior and a likelihood. Without a `series`, `model` is a function of the parameters."""
+
+    model: Any
+    prior: Prior
+    series: Series | None
+    method: Method | None
+
+    def evaluate(self, key: jax.Array, free: jax.Array) -> tuple[Points, jax.Array]:
+        """The points at `free`, and how many ended with each `Status`. NaN becomes -inf."""
+        keys = _random.split(key, len(free))
+        values, statuses = jax.vmap(self._log_likelihood)(keys, free)
+        log_prior = jax.vmap(self.prior.log_density)(free)
+        possible = log_prior > -jnp.inf
+        counts = jnp.stack([(possible & (statuses == status.value)).sum() for status in Status])
+        values = jnp.where(possible & jnp.isfinite(values), values, -jnp.inf)
+        return Points(free, log_prior, values), counts.astype(jnp.int32)
+
+    def _log_likelihood(self, key: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        params = self.prior.from_free(free)
+        if self.series is not None and self.method is not None:
+            scanned = scan_filter(key, self.model, params, self.series, self.method)
+            return scanned.log_likelihood, scanned.status
+        value = self.model(params)
+        if not isinstance(value, jax.Array | float | int) or jnp.ndim(value):
+            found = describe(value) if isinstance(value, jax.Array) else type(value).__name__
+            raise TypeError(
+                f"The log-likelihood function must return one number, but it returned {found}. It "
+                "is called with one value of the parameters: sum over the observations."
+            )
+        value = jnp.asarray(value, default_float())
+        failure = jnp.where(value == -jnp.inf, Status.IMPOSSIBLE.value, Status.NAN.value)
+        return value, jnp.where(jnp.isfinite(value), Status.OK.value, failure)
+
+
+@jit
+def evaluate(target: Target, key: jax.Array, free: jax.Array) -> tuple[Points, jax.Array]:
+    """`target.evaluate`, compiled once for every stage of a run."""
+    return target.evaluate(key, free)
+
+
+def measure_noise(target: Target, key: jax.Array, points: Points) -> float:
+    """The standard deviation of the log-likelihood's estimate, at the most central of `points`."""
+    if target.method is None:
+        return 0.0
+    free = np.asarray(points.free, float)
+    distances = (((free - free.mean(0)) / np.maximum(free.std(0), 1e-30)) ** 2).sum(1)
+    copies = np.repeat(np.asarray(points.free)[None, distances.argmin()], len(free), axis=0)
+    values = np.asarray(evaluate(target, key, copies)[0].log_likelihood, float)
+    finite = values[np.isfinite(values)]
+    if len(finite) < 2:
+        return math.inf
+    # Runs that fail outright add variance to the likelihood too.
+    return math.sqrt(finite.var(ddof=1) + math.log(len(values) / len(finite)))
+
+
+def check_not_traced(task: str, *arguments: Any) -> None:
+    if is_traced(arguments):
+        raise TypeError(
+            f"{task} adapts itself as it runs, so it cannot be called under jit, vmap or grad. "
+            "Call it directly: its steps are compiled and vectorised inside."
+        )
+
+
+def report_failures(task: str, counts: Any) -> None:
+    """Warns of the evaluations that failed for another cause than a likelihood of zero."""
+    counts = np.asarray(counts)
+    for status in Status:
+        if status > Status.IMPOSSIBLE and counts[status]:
+            share = f"{counts[status]} of the {counts.sum()} values of the parameters that it tried"
+            if status == Status.NAN:
+                warn(f"In {task}, the model gave NaN at {share}. {NAN_ADVICE}")
+            else:
+                warn(f"In {task}, the filter reported {status.name} at {share}. See smcjax.Status.")
