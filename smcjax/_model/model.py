@@ -74,6 +74,14 @@ class Model(Settings):
         """The mean that users see for the state `x`, and its variance, or None for a point."""
         return x, None
 
+    def _plain(self) -> "Model":
+        """The model to simulate, where a builder has put a filter's workings into the state."""
+        return self
+
+    def _plain_state(self, key: jax.Array, x: PyTree) -> PyTree:
+        """A state of `_plain()`, drawn given the particle `x`."""
+        return x
+
 
 def check_function(name: str, function: Any, *arguments: str) -> None:
     """Raises unless `function` can be called with that many positional arguments."""

@@ -43,7 +43,7 @@ def simulate(
     """
     check_key(key, _CALL)
     check_model(model, _CALL)
-    num_steps = whole_number("num_steps", num_steps)
+    model, num_steps = model._plain(), whole_number("num_steps", num_steps)
     y_like = None if y_like is None else as_step(y_like).ys
     return _simulate(key, model, params, as_inputs(inputs, num_steps), y_like, num_steps=num_steps)
 

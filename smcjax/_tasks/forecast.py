@@ -140,6 +140,9 @@ def _forecast(
     times = state.t + 1 + jnp.arange(horizon, dtype=jnp.int32)
     steps = _random.fold_in(key, times), times, inputs
     log_weights = jnp.full(num_samples, -math.log(num_samples), default_float())
+    keys = _random.particle_keys(_random.fold_in(key, np.uint32(2**32 - 1)), num_samples)
+    xs = jax.vmap(model._plain_state)(keys, state._sample(start_key, num_samples))
+    model = model._plain()
 
     def draw(key: jax.Array, t: jax.Array, inputs: PyTree, x_prev: PyTree, y_prev: PyTree) -> Any:
         stage = Stage(model, params, Frame(t, None, None, inputs, y_prev))
@@ -147,8 +150,7 @@ def _forecast(
             return _draw_unobserved(key, stage, x_prev), None
         x, y = draw_step(key, stage, x_prev)
         check_same_observation(y_prev, y)
-        seen = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), y)
-        return stage.replace(frame=Frame(t, y, seen, inputs, y_prev)).assimilate(x, x_prev), y
+        return x, y
 
     def advance(previous: Any, step: Any) -> tuple[Any, dict[str, PyTree]]:
         key, t, inputs = step
@@ -163,7 +165,6 @@ def _forecast(
             rows["observation_quantiles"] = weighted_quantiles(log_weights, ys, levels)
         return (xs, previous[1] if ys is None else _promote(ys, previous[1])), rows
 
-    xs = state._sample(start_key, num_samples)
     ys = jax.tree.map(lambda y: jnp.broadcast_to(y, (num_samples, *y.shape)), state.y)
     after, _ = jax.eval_shape(advance, (xs, ys), index(steps, 0))
     check_fits(
