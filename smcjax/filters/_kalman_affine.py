@@ -14,12 +14,13 @@ from smcjax._trees import PyTree
 
 CONSTANT, AFFINE, OTHER = range(3)
 
-_LINEAR = frozenset(
-    "add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape squeeze expand_dims transpose "
-    "rev slice split concatenate stack unstack tile pad copy copy_p convert_element_type real imag "
-    "fft device_put sharding_constraint reshard name optimization_barrier".split()
-)
-_PRODUCTS = frozenset(["mul", "dot_general", "conv_general_dilated"])
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "fft", "real", "imag"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "pad"),
+    *("concatenate", "stack", "unstack", "tile", "copy", "convert_element_type", "name"),
+    *("device_put", "sharding_constraint", "reshard", "optimization_barrier", "pvary"),
+}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 # Linear in the operands at these positions, as long as the others are constant.
 _LINEAR_IN = {
     "div": slice(0, 1),
@@ -32,9 +33,7 @@ _LINEAR_IN = {
     "select_n": slice(1, None),
     "triangular_solve": slice(1, 2),
 }
-_CALLS = frozenset(
-    "jit pjit closed_call core_call checkpoint remat remat2 custom_jvp_call custom_vmap_call".split()
-)
+_CALLS = {"jit", "closed_call", "remat", "remat2", "custom_jvp_call", "custom_vmap_call"}
 
 
 def degrees(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:

@@ -1,0 +1,85 @@
+"""A draw in two stages, the second given the first."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+
+from smcjax import _random
+from smcjax._trees import PyTree, zeros_like
+from smcjax.dist._base import Distribution
+from smcjax.dist._compose import either
+
+
+class Chain(Distribution):
+    """The dict `{names[0]: a, names[1]: b}`, where a is drawn from `first`, and b from `then(a)`."""
+
+    _arrays = ("first",)
+    _statics = ("then", "names")
+
+    def __init__(
+        self, first: Distribution, then: Callable[[PyTree], Distribution], names: tuple[str, str]
+    ) -> None:
+        self.first = first
+        self.then = then
+        self.names = names
+
+    def _join(self, a: PyTree, b: PyTree) -> dict[str, PyTree]:
+        return {self.names[0]: a, self.names[1]: b}
+
+    def _stages(self, value: PyTree) -> list[tuple[Distribution, PyTree]]:
+        a, b = (value[name] for name in self.names)
+        return [(self.first, a), (self.then(a), b)]
+
+    def _kinds(self) -> list[Distribution]:
+        """Both stages, for questions whose answer does not depend on the first draw."""
+        if not self.first._has_sampler:
+            return [self.first]
+        return [
+            self.first,
+            self.then(zeros_like(jax.eval_shape(self.first.sample, jax.random.key(0)))),
+        ]
+
+    def sample(self, key: jax.Array) -> PyTree:
+        """One draw of both stages."""
+        keys = _random.split(key)
+        a = self.first.sample(keys[0])
+        return self._join(a, self.then(a).sample(keys[1]))
+
+    def log_prob(self, value: PyTree) -> jax.Array:
+        """The sum over both stages."""
+        (first, a), (second, b) = self._stages(value)
+        return first.log_prob(a) + second.log_prob(b)
+
+    @property
+    def _has_density(self) -> bool:
+        return all(stage._has_density for stage in self._kinds())
+
+    @property
+    def _has_sampler(self) -> bool:
+        return all(stage._has_sampler for stage in self._kinds())
+
+    def _support_bounds(self) -> PyTree:
+        return jax.tree.leaves([stage._support_bounds() for stage in self._kinds()]) or None
+
+    def _is_singular(self, value: PyTree) -> Any:
+        return either(stage._is_singular(own) for stage, own in self._stages(value))
+
+    def _failed(self, value: PyTree) -> jax.Array:
+        return either(stage._failed(own) for stage, own in self._stages(value))
+
+    def _pathwise_sample(self, key: jax.Array) -> tuple[PyTree, Any]:
+        keys = _random.split(key)
+        a, first_score = self.first._pathwise_sample(keys[0])
+        b, second_score = self.then(a)._pathwise_sample(keys[1])
+        return self._join(a, b), first_score + second_score
+
+    def _pathwise_log_prob(self, value: PyTree) -> jax.Array:
+        (first, a), (second, b) = self._stages(value)
+        return first._pathwise_log_prob(a) + second._pathwise_log_prob(b)
+
+    def _blend(self, at_rest: Self, share: float, value: PyTree) -> tuple[PyTree, jax.Array]:
+        a, b = (value[name] for name in self.names)
+        a, first_log_prob = self.first._blend(at_rest.first, share, a)
+        b, second_log_prob = self.then(a)._blend(at_rest.then(a), share, b)
+        return self._join(a, b), first_log_prob + second_log_prob

@@ -1,0 +1,58 @@
+"""A state in two layers: an outer Markov chain, and an inner state that depends on it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from smcjax._model.errors import user_distribution
+from smcjax._model.model import Context, Model, check_function
+from smcjax._records import Settings
+from smcjax._trees import PyTree
+from smcjax.dist._base import Distribution
+from smcjax.dist._chain import Chain
+
+
+class Hierarchy(Settings):
+    """A builder's five functions. `u` is the outer layer and `x` the inner; `names` labels them."""
+
+    builder: str
+    names: tuple[str, str]
+    outer_initial: Callable[..., Any]
+    outer_transition: Callable[..., Any]
+    initial: Callable[..., Any]
+    transition: Callable[..., Any]
+    observation: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        outer = self.names[0]
+        check_function(f"{self.builder}'s initial", self.initial, "p", outer, "ctx")
+        check_function(f"{self.builder}'s transition", self.transition, "p", outer, "x", "ctx")
+        check_function(f"{self.builder}'s observation", self.observation, "p", outer, "x", "ctx")
+
+    def law(self, name: str, *arguments: Any) -> Distribution:
+        """What the function `name` returns."""
+        label = f"{self.builder}'s {name.replace('outer', self.names[0])}"
+        return user_distribution(label, getattr(self, name), *arguments)
+
+    def model(self, **options: Any) -> Model:
+        """The model whose particles draw both layers."""
+        parts = (
+            functools.partial(function, self) for function in (_initial, _transition, _observation)
+        )
+        return Model(*parts, **options)
+
+
+def _initial(layers: Hierarchy, p: PyTree, ctx: Context) -> Chain:
+    outer = layers.law("outer_initial", p, ctx)
+    return Chain(outer, lambda u: layers.law("initial", p, u, ctx), layers.names)
+
+
+def _transition(layers: Hierarchy, p: PyTree, state: PyTree, ctx: Context) -> Chain:
+    u_prev, x = (state[name] for name in layers.names)
+    outer = layers.law("outer_transition", p, u_prev, ctx)
+    return Chain(outer, lambda u: layers.law("transition", p, u, x, ctx), layers.names)
+
+
+def _observation(layers: Hierarchy, p: PyTree, state: PyTree, ctx: Context) -> Distribution:
+    u, x = (state[name] for name in layers.names)
+    return layers.law("observation", p, u, x, ctx._replace(x_prev=ctx.x_prev[layers.names[1]]))
