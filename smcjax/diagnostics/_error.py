@@ -183,8 +183,8 @@ def _error(
 
 def _chances(method: ParticleFilter, stage: Stage, previous: Any) -> jax.Array:
     """The weights by which the step resampled, if it did."""
-    tilt = _tilt(method, stage.replace(cloud=previous._cloud))
-    if tilt is None:
+    _, tilts = _tilt(method, stage.replace(cloud=previous._cloud), previous._cloud)
+    if tilts is None:
         return jnp.exp(previous.log_weights)
-    tilted, log_scale, _ = normalize(previous.log_weights + jax.vmap(tilt)(previous.particles))
+    tilted, log_scale, _ = normalize(previous.log_weights + tilts)
     return jnp.exp(jnp.where(jnp.isfinite(log_scale), tilted, previous.log_weights))

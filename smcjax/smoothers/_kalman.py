@@ -89,12 +89,21 @@ class KalmanPass(ExactPass):
     def paths(self, num_paths: int, smoothed: Any) -> PyTree:
         def noise(key: jax.Array, covariance: jax.Array) -> jax.Array:
             draws = _random.normal(key, (num_paths, len(covariance)), covariance.dtype)
-            return matmul(draws, root(covariance).T)
+            # Where the variances are mere rounding, the correlations may be anything.
+            scales = jnp.sqrt(jnp.maximum(jnp.diagonal(jax.lax.stop_gradient(covariance)), 0))
+            most = 1.001 * jnp.outer(scales, scales)
+            return matmul(draws, root(jnp.clip(covariance, -most, most)).T)
 
         # Departures from the mean are drawn, since they are not rounded at the mean's scale.
         def step(key: jax.Array, t: jax.Array, later: jax.Array) -> Any:
-            given, gain = self._given(t, flatten(index(smoothed.mean, t + 1)))
-            return matmul(later, gain.T) + noise(key, given.covariance), {}
+            ahead = index(smoothed, t + 1)
+            given, gain = self._given(t, flatten(ahead.mean))
+            # What a noiseless direction loses to rounding is restored from the known marginals.
+            rest = smoothed.covariance[t] - _sandwich(gain, ahead.covariance)
+            variances = jnp.diagonal(smoothed.covariance[t])
+            normal = variances > jnp.finfo(rest.dtype).tiny ** 0.5
+            lost = (normal & (jnp.diagonal(rest - given.covariance) > 1e-3 * variances)).any()
+            return matmul(later, gain.T) + noise(key, select(lost, rest, given.covariance)), {}
 
         def begin(key: jax.Array) -> jax.Array:
             return noise(key, smoothed.covariance[-1])

@@ -14,6 +14,7 @@ from smcjax._trees import PyTree, default_float, index, leading_size, take
 from smcjax._weights import normalize
 from smcjax.filters._method import Method
 from smcjax.filters._particle import ParticleFilter
+from smcjax.resampling._counting import high_product
 from smcjax.resampling._schemes import resample, systematic
 
 # The most pairs of particles that an O(N²) pass holds at once.
@@ -83,7 +84,7 @@ def make_pool(key: jax.Array, log_weights: jax.Array) -> jax.Array:
 def pick(pool: jax.Array, key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """`count` uniform choices from `pool`, and as many independent uniforms."""
     first, second = _random.blocks(key, (count,))
-    places = jax.lax.mulhi(first, jnp.full(count, len(pool), jnp.uint32)).astype(jnp.int32)
+    places = high_product(first, jnp.full(count, len(pool), jnp.uint32)).astype(jnp.int32)
     uniforms = ((second >> 1).astype(jnp.int32).astype(default_float()) + 0.5) * 2.0**-31
     return take(pool, places), uniforms
 
