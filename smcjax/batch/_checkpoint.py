@@ -49,6 +49,14 @@ class Checkpoint:
             raise ValueError(f"every_seconds must be a number, 0 or more, not {seconds!r}.")
 
 
+def subfolder(checkpoint: Any, name: str) -> Checkpoint | None:
+    """The checkpoint of one part of a run."""
+    if checkpoint is None:
+        return None
+    whole = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+    return dataclasses.replace(whole, folder=Path(whole.folder) / name)
+
+
 class FileJournal(Journal):
     """A journal in a folder. Opening it refuses another run's checkpoint, before any write."""
 

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from smcjax import _random
 from smcjax._checks import check_key
 from smcjax._jit import jit
+from smcjax._model.data import Series
 from smcjax._model.model import Model, check_model
 from smcjax._records import Record, static_field
-from smcjax._tasks.filter import FilterResult, _filter, _log_likelihood, as_levels
+from smcjax._tasks.filter import FilterResult, _filter, as_levels
 from smcjax._tasks.scan import report
 from smcjax._trees import PyTree, index, is_traced
 from smcjax._weights import accurate_sum
@@ -106,26 +106,6 @@ def prepare_panel(
     return as_panel(ys, inputs, mask)
 
 
-def _over_series(
-    task: Any,
-    key: jax.Array,
-    model: Model,
-    varying: Varying,
-    panel: Panel,
-    method: Method,
-    layout: Layout,
-    chosen: jax.Array,
-) -> PyTree:
-    """`task(key, model, params, series, method)` for each of the series numbered `chosen`."""
-
-    def arguments(place: Any) -> Any:
-        number = chosen[place]
-        own_key = _random.fold_in(key, number)
-        return own_key, model, varying.row(number), panel.padded(number), Padded(method)
-
-    return spread(lambda place: task(*arguments(place)), len(chosen), layout, arguments(0))
-
-
 @jit
 def _filter_panel(
     key: jax.Array,
@@ -136,26 +116,12 @@ def _filter_panel(
     levels: jax.Array | None,
     layout: Layout,
 ) -> tuple[jax.Array, FilterResult]:
-    def task(*arguments: Any) -> FilterResult:
-        return _filter(*arguments, None, levels, summary=None, store_particles=False)  # type: ignore[call-arg]
+    def arguments(number: Any) -> tuple[jax.Array, Model, PyTree, Series, Method]:
+        own_key = _random.fold_in(key, number)
+        return own_key, model, varying.row(number), panel.padded(number), Padded(method)
 
-    everyone = jnp.arange(len(panel.lengths))
-    stacked = _over_series(task, key, model, varying, panel, method, layout, everyone)
+    def run(number: jax.Array) -> FilterResult:
+        return _filter(*arguments(number), None, levels, summary=None, store_particles=False)
+
+    stacked = spread(run, len(panel.lengths), layout, arguments(0))
     return accurate_sum(stacked.log_likelihood), stacked
-
-
-def log_likelihoods(
-    key: jax.Array,
-    model: Model,
-    varying: Varying,
-    panel: Panel,
-    method: Method,
-    layout: Layout,
-    chosen: jax.Array,
-) -> jax.Array:
-    """The log-likelihood of each of the series numbered `chosen`. Call it inside `jit`."""
-
-    def task(*arguments: Any) -> jax.Array:
-        return _log_likelihood(*arguments).log_likelihood
-
-    return _over_series(task, key, model, varying, panel, method, layout, chosen)

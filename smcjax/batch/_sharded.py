@@ -1,8 +1,8 @@
 """One particle filter, whose cloud is shared among devices.
 
 A step begins with every device dealing its particles out evenly to all devices. Each then takes
-the ordinary particle step on the shard it holds, and keeps that shard's total weight. The likelihood
-stays unbiased, and since every shard is a fair sample of the cloud, the totals stay nearly equal.
+the ordinary particle step on the shard it holds, and keeps that shard's total weight. So the
+likelihood stays unbiased; and every shard is a fair sample, so the totals stay nearly equal.
 """
 
 import dataclasses

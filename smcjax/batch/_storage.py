@@ -1,5 +1,8 @@
 """Saving and loading of states, results and other pytrees."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -55,8 +58,21 @@ def write_tree(path: PathLike, tree: PyTree, **entries: Any) -> None:
         write_archive(path, entries | {"tree": node}, arrays)
 
 
+_alone = contextvars.ContextVar("alone", default=False)
+
+
+@contextlib.contextmanager
+def working_alone() -> Iterator[None]:
+    """For work that no other process shares, which this one must therefore save itself."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
 def is_writer() -> bool:
-    return jax.process_index() == 0
+    return _alone.get() or jax.process_index() == 0
 
 
 def rebuild(path: PathLike, manifest: Manifest, arrays: Arrays, like: PyTree) -> PyTree:

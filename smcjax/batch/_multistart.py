@@ -1,0 +1,244 @@
+"""Fits from several starts, one on each device at a time."""
+
+import concurrent.futures
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax import _random
+from smcjax._checks import whole_number
+from smcjax._model.data import Series
+from smcjax._model.model import Model
+from smcjax._model.space import Space
+from smcjax._progress import Progress
+from smcjax._records import Record, static_field
+from smcjax._tasks.filter import _log_likelihood
+from smcjax._tasks.scan import prepare
+from smcjax._trees import PyTree, default_float
+from smcjax.batch._checkpoint import subfolder
+from smcjax.batch._exchange import from_all_processes, pack, unpack
+from smcjax.batch._spread import check_devices
+from smcjax.batch._storage import working_alone
+from smcjax.estimation._fit import _value, constrained, estimation_space, explained, fit_oracle
+from smcjax.estimation._fit_result import FitResult, natural, start_of, with_leaves
+from smcjax.estimation._maximize import ImpossibleStart
+from smcjax.estimation._oracle import Evaluation, series_oracle
+from smcjax.estimation._smoothness import is_smooth
+from smcjax.estimation._tuning import DEFAULT_METHOD
+from smcjax.filters._method import Method
+from smcjax.filters._status import warn
+
+# A number that no start has, for the key that scatters them.
+_SCATTER_STREAM = 2**31 - 1
+
+
+class MultiStart(Record):
+    """What `multistart` found from K starts.
+
+    Attributes:
+        fits: The `FitResult` of each start, or None for one that was impossible.
+        log_likelihoods: Theirs, or -inf, (K,). Clearly different values show local maxima.
+        best_start: The number of the highest fit, or of a converged one that is as high to within
+            Monte Carlo error.
+    """
+
+    fits: tuple[FitResult | None, ...]
+    log_likelihoods: jax.Array
+    best_start: int = static_field()
+
+    @property
+    def best(self) -> FitResult:
+        """The fit from `best_start`."""
+        fit = self.fits[self.best_start]
+        assert fit is not None
+        return fit
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows: list[tuple[str, ...]] = [("start", "log-likelihood")]
+        for number, (fit, value) in enumerate(zip(self.fits, self.log_likelihoods, strict=True)):
+            end = "impossible" if fit is None else "converged" if fit.converged else "not converged"
+            rows.append((str(number), f"{value:.3f}", end, "best" * (number == self.best_start)))
+        return rows
+
+
+def multistart(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: PyTree,
+    method: Method | None = None,
+    *,
+    starts: int | Sequence[PyTree],
+    inputs: PyTree = None,
+    mask: PyTree = None,
+    constraints: PyTree = None,
+    fixed: PyTree = None,
+    optimizer: Any = None,
+    max_steps: int = 2000,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+) -> MultiStart:
+    """Runs `fit` from several starts, to find the highest of a likelihood's maxima.
+
+    Start k is fitted with the key `jax.random.fold_in(key, k)`, on any number of devices. It warns
+    only if the best fit has not converged. Arguments not listed here are those of `fit`.
+
+    Args:
+        params: The first start.
+        starts: A list of further starts, or the number K of all starts. The K - 1 others are then
+            scattered about `params`: by a standard deviation of 1 in the logarithm or logit of a
+            constrained parameter, and by half its size (at least 0.5) for a free one. One whose
+            log-likelihood is not finite is drawn in towards `params`.
+        devices: Those to spread the starts over. By default all, in all processes.
+        checkpoint: A folder or a `Checkpoint`. Start k keeps its progress in the folder
+            `start-k` inside it, so a finished run can be extended by more starts.
+
+    Returns:
+        A `MultiStart`, whole in every process.
+
+    Raises:
+        ValueError: No start has a finite log-likelihood and gradient.
+    """
+    chosen = DEFAULT_METHOD if method is None else method
+    series = prepare("multistart", key, model, ys, chosen, inputs, mask)
+    devices = check_devices(devices) or tuple(jax.devices())
+
+    def space_of(start: PyTree) -> Space:
+        return estimation_space("multistart", key, model, start, series, constraints, fixed)
+
+    first = space_of(params)
+    if isinstance(starts, list | tuple):
+        spaces = [first, *map(space_of, starts)]
+        if any(jax.tree.structure(space) != jax.tree.structure(first) for space in spaces):
+            raise ValueError("Each of starts must have the structure and the shapes of params.")
+    else:
+        others = range(1, whole_number("starts", starts))
+        spaces = [first, *(_scattered(key, k, model, first, series, chosen) for k in others)]
+    smooth = functools.cache(lambda: is_smooth(model, first.params, series))
+    identity = {"model": model, "ys": series.ys, "inputs": series.inputs, "mask": series.mask}
+    refusals: dict[int, ImpossibleStart] = {}
+
+    def fit_from(number: int, tick: Callable[[], None]) -> FitResult | None:
+        own_key, space = _random.fold_in(key, number), spaces[number]
+        oracle = series_oracle(own_key, model, space, series)
+
+        def counted(*arguments: Any) -> Evaluation:
+            tick()
+            return oracle(*arguments)
+
+        try:
+            return fit_oracle(
+                space,
+                counted,
+                method,
+                length=len(series),
+                smooth=smooth,
+                function=lambda m: jax.tree_util.Partial(_value, own_key, model, space, series, m),
+                optimizer=optimizer,
+                max_steps=max_steps,
+                progress=False,
+                checkpoint=subfolder(checkpoint, f"start-{number}"),
+                identity=identity | {"key": own_key},
+            )
+        except ImpossibleStart as error:
+            refusals[number] = error
+            return None
+
+    with Progress(progress, "multistart") as bar:
+        if chosen._num_shards > 1:  # Every fit needs all devices.
+            fits = [fit_from(number, bar.update) for number in range(len(spaces))]
+        else:
+            fits = _on_all_processes(fit_from, spaces, chosen, devices, bar)
+    if all(fit is None for fit in fits):
+        if 0 in refusals:
+            raise explained(refusals[0], key, model, first, series, chosen)
+        raise ValueError("The log-likelihood or its gradient is not finite at any start.")
+    result = _ranked(fits)
+    if not result.best.converged:
+        warn(f"The best of {len(fits)} starts, number {result.best_start}: {result.best.message}")
+    return result
+
+
+def _scattered(
+    key: jax.Array, number: int, model: Model, space: Space, series: Series, method: Method
+) -> Space:
+    key = _random.fold_in(_random.fold_in(key, _SCATTER_STREAM), number)
+    centre = start_of(space)
+    scale = np.where(constrained(space), 1, np.maximum(np.abs(centre), 1) / 2)
+    offset = scale * np.asarray(_random.normal(key, (space.size,)))
+    for share in 0.5 ** np.arange(6):
+        params = with_leaves(space, natural(space, centre + share * offset)[0])
+        if np.isfinite(_log_likelihood(key, model, params, series, method).log_likelihood):
+            break
+    return space._replace(params=params)
+
+
+def _on_all_processes(
+    fit_from: Any, spaces: list[Space], method: Method, devices: Sequence[Any], bar: Progress
+) -> list[FitResult | None]:
+    numbers, me = range(len(spaces)), jax.process_index()
+    # Taking one device of each process in turn gives every process work.
+    hosts = [device.process_index for device in devices]
+    turns = sorted((hosts[:place].count(host), host) for place, host in enumerate(hosts))
+    mine = [number for number in numbers if turns[number % len(turns)][1] == me]
+    local = [device for device in devices if device.process_index == me]
+    if jax.process_count() > 1:
+        from_all_processes(None)  # Connects the processes while they are still in step.
+    fits = _on_devices(fit_from, mine, local, bar)
+    if jax.process_count() > 1:
+        packed = [(number, fit and pack(fit, method)) for number, fit in fits.items()]
+        for share in from_all_processes(packed):
+            fits |= {k: fields and unpack(fields, spaces[k], method) for k, fields in share}
+    return [fits[number] for number in numbers]
+
+
+def _on_devices(
+    fit_from: Any, numbers: list[int], devices: list[Any], bar: Progress
+) -> dict[int, Any]:
+    """A fit's loop runs in Python, so each device needs a thread to feed it."""
+    fits: dict[int, Any] = {}
+    waiting, stop, precise = iter(numbers), threading.Event(), default_float() == np.float64
+
+    def tick() -> None:
+        if stop.is_set():
+            raise concurrent.futures.CancelledError
+        bar.update(starts=f"{len(fits)} of {len(numbers)} done")
+
+    def work(device: Any) -> None:
+        with jax.default_device(device), jax.enable_x64(precise), working_alone():
+            for number in waiting:
+                fits[number] = fit_from(number, tick)
+
+    if len(devices) == 1:
+        work(devices[0])
+    elif numbers:
+        with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
+            try:
+                jobs = [pool.submit(work, device) for device in devices[: len(numbers)]]
+                for job in concurrent.futures.as_completed(jobs):
+                    job.result()
+            finally:  # After an error or Ctrl-C, the other fits end at their next step.
+                stop.set()
+    return fits
+
+
+def _ranked(fits: list[FitResult | None]) -> MultiStart:
+    rows = [
+        (-np.inf, 0, 0) if f is None else (f.log_likelihood, f.log_likelihood_error, f.converged)
+        for f in fits
+    ]
+    values, errors, converged = np.array(rows, float).T
+    heights, errors = np.where(np.isnan(values), -np.inf, values), np.nan_to_num(errors)
+    made = [number for number, fit in enumerate(fits) if fit is not None]
+    top = max(made, key=lambda number: heights[number])
+    level = heights >= heights[top] - 2 * np.hypot(errors, errors[top]) - 0.01
+    best = max(
+        made, key=lambda number: (bool(level[number] and converged[number]), heights[number])
+    )
+    return MultiStart(tuple(fits), jnp.asarray(values, default_float()), best)

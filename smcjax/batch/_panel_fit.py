@@ -1,0 +1,208 @@
+"""Maximum likelihood for a panel."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from smcjax import _random
+from smcjax._checks import whole_number
+from smcjax._jit import jit
+from smcjax._journal import open_journal
+from smcjax._model.model import Model
+from smcjax._model.space import Space
+from smcjax._progress import Progress
+from smcjax._records import Record, static_field
+from smcjax._tasks.filter import _log_likelihood
+from smcjax._tasks.scan import scan_filter
+from smcjax._trees import PyTree, default_float, index
+from smcjax._weights import accurate_sum
+from smcjax.batch._checkpoint import subfolder
+from smcjax.batch._padding import Padded, Panel
+from smcjax.batch._panel import filter_panel, prepare_panel
+from smcjax.batch._spread import Layout, layout_of, spread
+from smcjax.batch._varying import Varying, with_names
+from smcjax.estimation._first_order import Stepper, check_optimizer, default_optimizer, follow_many
+from smcjax.estimation._fit import estimation_space, fit_oracle
+from smcjax.estimation._fit_result import FitResult, natural, start_of, with_leaves
+from smcjax.estimation._maximize import ImpossibleStart
+from smcjax.estimation._oracle import MOST_PARAMETERS, Evaluation, as_evaluation
+from smcjax.estimation._smoothness import is_smooth
+from smcjax.estimation._tuning import DEFAULT_METHOD
+from smcjax.filters._method import Method
+from smcjax.filters._status import FilterWarning, warn
+
+
+def fit_panel(
+    key: jax.Array,
+    model: Model,
+    params: PyTree,
+    ys: Sequence[PyTree],
+    method: Method | None = None,
+    *,
+    per_series: Any = None,
+    inputs: Sequence[PyTree] | None = None,
+    mask: Sequence[PyTree] | None = None,
+    constraints: PyTree = None,
+    fixed: PyTree = None,
+    minibatch: int | None = None,
+    optimizer: Any = None,
+    max_steps: int = 2000,
+    devices: Sequence[Any] | None = None,
+    memory: float | str | None = None,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+) -> FitResult:
+    """Maximises the summed log-likelihood of S independent series.
+
+    The data, `per_series`, `devices` and `memory` are as for `filter_panel`, and the rest is as for
+    `fit`. Each row of a per-series parameter counts towards the 64 that get standard errors.
+
+    Args:
+        minibatch: If given, Adam (or `optimizer`) first takes up to `max_steps` cheap steps, each
+            on this many random series. The fit then ends on the whole panel, so that its result
+            is free of the minibatches' noise; `trace` and `num_steps` cover that part.
+
+    Returns:
+        A `FitResult`.
+    """
+    chosen = DEFAULT_METHOD if method is None else method
+    panel = prepare_panel("fit_panel", key, model, ys, chosen, inputs, mask)
+    space = estimation_space("fit_panel", key, model, params, panel.series, constraints, fixed)
+    count, max_steps = len(panel.lengths), whole_number("max_steps", max_steps)
+    size = count if minibatch is None else min(whole_number("minibatch", minibatch), count)
+    check_optimizer(optimizer)
+    varying = with_names(per_series, space.params, count)
+    identity = {"key": key, "model": model, "ys": (panel.series.ys, panel.lengths)}
+    identity |= {"inputs": panel.series.inputs, "mask": panel.series.mask}
+    identity |= {"per_series": varying.leaves, "minibatch": size}
+    layout = layout_of(devices, memory)
+    whole = _Objective(key, model, space, jax.device_put(panel), layout, varying.leaves, count)
+    try:
+        if size < count:
+            rules = [(slot.name, slot.constraint, slot.moving) for slot in space.slots]
+            settings = {"params": space.params, "constraints or fixed": rules, "method": method}
+            settings |= {"optimizer": optimizer, "max_steps": max_steps}
+            folder = subfolder(checkpoint, "minibatches")
+            journal = open_journal(folder, "fit_panel", identity | settings)
+            part = whole._replace(key=_random.fold_in(key, 2**31 - 1), size=size)
+            stepper = Stepper(optimizer or default_optimizer(), space, part.function)
+            with Progress(progress, "minibatches") as bar:
+                start = start_of(space)
+                near = follow_many(stepper, part.oracle, chosen, start, max_steps, journal, bar)
+            space = space._replace(params=with_leaves(space, natural(space, near.free)[0]))
+        result = fit_oracle(
+            space,
+            whole.oracle,
+            method,
+            length=int(panel.lengths.sum()),
+            smooth=lambda: is_smooth(model, varying.row(0), index(panel.series, 0)),
+            function=whole.function,
+            optimizer=optimizer,
+            max_steps=max_steps,
+            progress=progress,
+            checkpoint=checkpoint,
+            identity=identity,
+        )
+    except ImpossibleStart as error:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FilterWarning)
+            data = {"per_series": per_series, "inputs": inputs, "mask": mask, "devices": devices}
+            filter_panel(key, model, space.params, ys, chosen, **data)
+        causes = [str(each.message) for each in caught if each.category is FilterWarning]
+        raise ValueError(" ".join([str(error), *causes, "Start elsewhere."])) from None
+    if not result.converged:
+        warn(result.message)
+    return result
+
+
+class _Objective(Record):
+    """The panel's log-likelihood, estimated from `size` of its series."""
+
+    key: jax.Array
+    model: Model
+    space: Space
+    panel: Panel
+    layout: Layout
+    per_series: tuple[int, ...] = static_field()
+    size: int = static_field()
+
+    def oracle(self, method: Method, free: np.ndarray, stream: int) -> Evaluation:
+        return as_evaluation(*_scores(self, method, np.asarray(free, default_float()), stream))
+
+    def function(self, method: Method) -> Any:
+        return jax.tree_util.Partial(_value, self, method)
+
+    def row(self, free: jax.Array, number: Any) -> PyTree:
+        return Varying(self.space.from_free(free), self.per_series).row(number)
+
+    def over_series(self, task: Any, method: Method, free: jax.Array) -> tuple[Any, ...]:
+        """`task(number, key, series)` for each chosen series, with the first two results scaled."""
+        count = len(self.panel.lengths)
+        chosen = jnp.arange(count)
+        if self.size < count:
+            chosen = jax.random.permutation(_random.fold_in(self.key, count), count)[: self.size]
+
+        def run(place: jax.Array) -> Any:
+            number = chosen[place]
+            return task(number, _random.fold_in(self.key, number), self.panel.padded(number))
+
+        like = self.key, self.model, self.row(free, 0), self.panel.padded(0), Padded(method)
+        values, rows, *flags = spread(run, self.size, self.layout, like)
+        scale = count / self.size
+        return scale * accurate_sum(values), None if rows is None else scale * rows, *flags
+
+
+def _value_and_status(objective: _Objective, method: Method, free: jax.Array) -> Any:
+    varying = Varying(objective.space.from_free(free), objective.per_series)
+
+    def task(number: jax.Array, key: jax.Array, series: Any) -> Any:
+        found = _log_likelihood(key, objective.model, varying.row(number), series, Padded(method))
+        return found.log_likelihood, None, found.status
+
+    value, _, status = objective.over_series(task, method, free)
+    return value, status
+
+
+def _value(objective: _Objective, method: Method, free: jax.Array) -> jax.Array:
+    return _value_and_status(objective, method, free)[0]
+
+
+@jit
+def _scores(objective: _Objective, method: Method, free: jax.Array, stream: jax.Array) -> Any:
+    """As `estimation._oracle.scores`, with rows (S, T, P)."""
+    objective = objective._replace(key=_random.fold_in(objective.key, stream))
+    space, count = objective.space, len(objective.panel.lengths)
+    if space.size > MOST_PARAMETERS or objective.size < count:
+        with_gradient = jax.value_and_grad(_value_and_status, 2, has_aux=True)
+        (value, status), gradient = with_gradient(objective, method, free)
+        return value, gradient[None], False, status
+    plain = Padded(method._with_plain_derivatives())
+
+    def task(number: jax.Array, key: jax.Array, series: Any) -> Any:
+        def own(free: jax.Array) -> Any:
+            leaves = jax.tree.leaves(objective.row(free, number))
+            return ravel_pytree([leaves[slot.leaf] for slot in space.slots])
+
+        point, unravel = own(free)
+        like = space._replace(params=objective.row(free, number))
+
+        def run(point: jax.Array) -> Any:
+            params = with_leaves(like, unravel(point))
+            found = scan_filter(key, objective.model, params, series, plain)
+            return found.increments, (found.log_likelihood, found.singular, found.status)
+
+        if len(point) >= space.size:
+            rows, rest = jax.jacfwd(lambda free: run(own(free)[0]), has_aux=True)(free)
+        else:  # A series carries derivatives only in the numbers that it sees.
+            rows, rest = jax.jacfwd(run, has_aux=True)(point)
+            chain = jax.jacfwd(lambda free: own(free)[0])(free)
+            rows = jnp.matmul(jnp.where(chain.any(1)[None], rows, 0), chain, precision="highest")
+        value, singular, status = rest
+        return value, rows, jnp.asarray(False if singular is None else singular), status
+
+    return objective.over_series(task, method, free)
