@@ -31,6 +31,12 @@ def jumps_in(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     return any(jumps)
 
 
+def arguments_read(jaxpr: Any) -> Sources:
+    """The positions of the arguments that a result of `jaxpr` may depend on."""
+    inputs = [frozenset([number]) for number in range(len(jaxpr.invars))]
+    return _NONE.union(*_follow(jaxpr, inputs, [], None))
+
+
 def discontinuous_in(draw: Callable[[jax.Array], PyTree], key: jax.Array) -> list[jax.Array]:
     """The traced floats that `draw` closes over and at which it jumps, for a fixed key.
 

@@ -16,7 +16,7 @@ from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import Method, Run, StepInfo
 from smcjax.filters._plugins import FirstStage, Move, Proposal, UserFirstStage, UserProposal
 from smcjax.filters._step import Keys, particle_step
-from smcjax.gradients._block import Automatic
+from smcjax.gradients._block import Automatic, Block, Marginal
 from smcjax.gradients._estimator import Estimator
 from smcjax.gradients._rule import with_gradient
 from smcjax.resampling._schemes import MOST_SAMPLES, Resampler, systematic
@@ -156,7 +156,12 @@ class ParticleFilter(Method):
         def with_rule(rule: Estimator | None, *operands: PyTree) -> Any:
             return run(self._replace(_rule=rule), *operands)
 
-        return with_gradient(with_rule, self._estimator, operands)
+        def unguided(*operands: PyTree) -> PyTree:
+            return run(self._replace(proposal=None, initial_proposal=None), *operands)[0]
+
+        own = any(isinstance(self._proposal(first), UserProposal) for first in (True, False))
+        untrained = own and isinstance(self._estimator, Block | Marginal)
+        return with_gradient(with_rule, self._estimator, operands, unguided if untrained else None)
 
     def _with_plain_derivatives(self) -> Self:
         if self.move is not None:

@@ -19,6 +19,7 @@ from smcjax._memory import keeping_states
 from smcjax._trees import PyTree, is_traced
 from smcjax.gradients._estimator import Estimator
 from smcjax.gradients._pathwise import Pathwise
+from smcjax.gradients._unlearned import warn_of_proposal_parameters
 
 # Up to this many differentiated numbers, scores are carried forwards.
 MOST_FORWARD = 32
@@ -27,8 +28,16 @@ MOST_FORWARD = 32
 _Run: TypeAlias = Callable[[Estimator | None, Sequence[jax.Array]], tuple[PyTree, Any]]
 
 
-def with_gradient(run: Callable[..., Any], estimator: Estimator, operands: PyTree) -> PyTree:
-    """The outputs of `run(None, *operands)`, with the derivatives of `run(estimator, ...)`."""
+def with_gradient(
+    run: Callable[..., Any],
+    estimator: Estimator,
+    operands: PyTree,
+    unguided: Callable[..., Any] | None = None,
+) -> PyTree:
+    """The outputs of `run(None, *operands)`, with the derivatives of `run(estimator, ...)`.
+
+    `unguided(*operands)` is the run without the user's proposal, if `estimator` cannot train it.
+    """
     arrays, skeleton = partition(operands)
 
     def of_arrays(estimator: Estimator | None, arrays: Sequence[jax.Array]) -> tuple[PyTree, Any]:
@@ -47,6 +56,8 @@ def with_gradient(run: Callable[..., Any], estimator: Estimator, operands: PyTre
 
     def value_jvp(arrays: Sequence[jax.Array], tangents: Sequence[Any]) -> tuple[PyTree, PyTree]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        if unguided is not None:
+            warn_of_proposal_parameters(unguided, skeleton.fill(arrays), plain.jaxpr, moving)
         few = sum(arrays[i].size for i in moving) <= MOST_FORWARD
         rule = _by_jacobian if few else _by_autodiff
         return rule(of_arrays, estimator, list(arrays), moving, [tangents[i] for i in moving])
