@@ -109,7 +109,7 @@ class Volatility(Envelope):
             raise _not_volatility("the mean of its observation depends on the state")
         distance = jnp.abs(stage.frame.y - observation.loc) / observation.scale
         log_square, variance = 2 * jnp.log(jnp.maximum(distance, 1e-15)), prior.scale**2
-        # Newton's method for v = log 2k, from above, where it cannot overshoot. Any v gives a bound.
+        # Newton's method for v = log 2k, from above, so it cannot overshoot. Any v gives a bound.
         v = jnp.where(
             log_square > 0,
             jnp.minimum(log_square, jnp.log1p(2 * log_square / variance)),

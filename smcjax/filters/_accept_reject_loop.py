@@ -99,6 +99,8 @@ def rejection_draws(
     shapes = jax.eval_shape(trials, none)[0]
     empty = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), shapes)
     unusable = jnp.where(log_bound == -jnp.inf, Status.BOUND_VIOLATED.value, Status.NAN.value)
+    # Under an infinite bound no budget would do.
+    unusable = jnp.where((log_bounds == jnp.inf).any(), Status.BUDGET_EXHAUSTED.value, unusable)
     status = jnp.where(jnp.isfinite(log_bound), 0, unusable).astype(jnp.int32)
     start = _Tally(empty, none, none, zero, zero - jnp.inf, status)
     tally = jax.lax.while_loop(unfinished, one_round, start)
