@@ -78,7 +78,7 @@ def escape(surface: Surface, suspects: np.ndarray) -> np.ndarray | None:
     best, found = max(values) + margin, None
     for axis in np.eye(len(x))[suspects][:_MOST_SCANS]:
         for side in (1, -1):
-            for distance in 2.0 * np.arange(1, 16):
+            for distance in np.cumsum(np.linspace(1.5, 5, 24)):
                 there = surface(x + side * distance * axis)
                 if not there.is_finite or there.value < best - 3 - 2 * margin:
                     break

@@ -15,8 +15,8 @@ from smcjax._model.space import Space
 from smcjax._progress import Progress
 from smcjax._trees import PyTree, default_float
 from smcjax.estimation import _quadratic as quadratic
-from smcjax.estimation._fit_result import with_leaves
 from smcjax.estimation._maximize import ImpossibleStart, Maximum
+from smcjax.estimation._natural import with_leaves
 from smcjax.estimation._oracle import Evaluation, Oracle, average, pooled, scatter
 from smcjax.estimation._polish import Outcome
 from smcjax.estimation._surface import Surface

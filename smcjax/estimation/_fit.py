@@ -27,9 +27,10 @@ from smcjax.estimation._first_order import (
     follow,
     follow_many,
 )
-from smcjax.estimation._fit_result import FitResult, fit_result, start_of
+from smcjax.estimation._fit_result import FitResult, fit_result
 from smcjax.estimation._ledger import Ledger
 from smcjax.estimation._maximize import ImpossibleStart, maximize
+from smcjax.estimation._natural import start_of
 from smcjax.estimation._oracle import MOST_PARAMETERS, Oracle, series_oracle, value_at
 from smcjax.estimation._smoothness import is_smooth
 from smcjax.estimation._surface import Surface
@@ -92,7 +93,6 @@ def fit(
     chosen = DEFAULT_METHOD if method is None else method
     series = prepare("fit", key, model, ys, chosen, inputs, mask)
     space = estimation_space("fit", key, model, params, series, constraints, fixed)
-    identity = {"key": key, "model": model, "ys": series.ys}
     try:
         result = fit_oracle(
             space,
@@ -107,7 +107,7 @@ def fit(
             max_steps=max_steps,
             progress=progress,
             checkpoint=checkpoint,
-            identity=identity | {"inputs": series.inputs, "mask": series.mask},
+            identity=data_identity(key, model, series),
         )
     except ImpossibleStart as error:
         raise explained(error, key, model, space, series, chosen) from None
@@ -158,8 +158,7 @@ def fit_oracle(
             )
         ledger = Ledger(oracle, space.size, max_steps, journal, bar)
         surface = Surface(ledger, chosen, start, np.arange(space.size), constrained(space))
-        open_choice = getattr(chosen, "gradient", False) is None
-        tuner = Tuner(open_choice and smooth(), method is None, length)
+        tuner = Tuner(method, smooth, length)
         stepper = Stepper(optimizer, space, function)
         found = maximize(
             surface, tuner, climb if optimizer is None else functools.partial(follow, stepper)
@@ -172,6 +171,17 @@ def _value(
     key: jax.Array, model: Model, space: Space, series: Series, method: Method, free: jax.Array
 ) -> jax.Array:
     return value_at(key, model, space, free, series, method)[0]
+
+
+def data_identity(key: jax.Array, model: Model, series: Series) -> dict[str, Any]:
+    """The part of a checkpoint's identity that every estimator has."""
+    return {
+        "key": key,
+        "model": model,
+        "ys": series.ys,
+        "inputs": series.inputs,
+        "mask": series.mask,
+    }
 
 
 def constrained(space: Space) -> np.ndarray:

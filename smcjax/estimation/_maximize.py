@@ -151,16 +151,23 @@ def _approach(
 ) -> tuple[Surface, list[Evaluation]]:
     """Ascends, and tunes the method, until the mean of a fresh batch shows little left to gain."""
     for turn in range(5):
-        surface, batch = tuner.improve(surface, batch, arrived=turn > 0)
-        here = average(batch)
-        metric = quadratic.as_metric(here.information)
-        noise = quadratic.relative_noise(metric, scatter(batch))
-        step = quadratic.boxed_step(metric, here.gradient, np.where(surface.has_unit, 1, np.inf))
-        left = quadratic.gain(metric, here.gradient, step) - noise * len(step) / len(batch)
-        if turn == 4 or (turn > 0 and left < 0.5):
+        # Far from the maximum any filter is noisy, which is no reason to make it dearer.
+        arrived = turn >= 3 or (turn > 0 and _outlook(surface, batch)[0] < 0.5)
+        surface, batch = tuner.improve(surface, batch, arrived)
+        left, noise = _outlook(surface, batch)
+        if turn == 4 or (arrived and left < 0.5):
             break
-        moved = surface.at(ascent(surface, here, noise))
+        moved = surface.at(ascent(surface, average(batch), noise))
         if not (fresh := moved.sample(moved.start, PILOT)):
             break
         surface, batch = moved, fresh
     return surface, batch
+
+
+def _outlook(surface: Surface, batch: list[Evaluation]) -> tuple[float, float]:
+    """The gain that a step promises beyond what noise would, and the gradient's relative noise."""
+    here = average(batch)
+    metric = quadratic.as_metric(here.information)
+    noise = quadratic.relative_noise(metric, scatter(batch))
+    step = quadratic.boxed_step(metric, here.gradient, np.where(surface.has_unit, 1, np.inf))
+    return quadratic.gain(metric, here.gradient, step) - noise * len(step) / len(batch), noise

@@ -75,7 +75,7 @@ def gain(metric: np.ndarray, gradient: np.ndarray, step: np.ndarray) -> float:
 
 
 def with_secant(metric: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
-    """The BFGS update for a `step` over which the gradient fell by `fall`, with Powell's damping."""
+    """Powell's damped BFGS update, for a `step` over which the gradient fell by `fall`."""
     expected = metric @ step
     predicted, seen = step @ expected, step @ fall
     if not predicted > 0:

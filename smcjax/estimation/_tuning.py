@@ -1,6 +1,7 @@
 """The choices that a fit makes by itself: the gradient estimator and the number of particles."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,19 +23,20 @@ class Tuner:
     """Changes a method only where that pays, since every change costs a compilation.
 
     Args:
-        may_mix: Whether the model is smooth enough for `Block(pathwise=0.8)` to be consistent.
-        may_grow: Whether the number of particles may be raised.
+        method: What the user asked for. Only what that leaves open is chosen here.
+        smooth: Whether the model is smooth enough for `Block(pathwise=0.8)` to be consistent.
         length: The number of time steps.
     """
 
-    def __init__(self, may_mix: bool, may_grow: bool, length: int) -> None:
-        self._may_mix, self._may_grow = may_mix, may_grow
-        # The bias of a fit is the slope of half this variance, which per standard error falls as √T.
+    def __init__(self, method: Method | None, smooth: Callable[[], bool], length: int) -> None:
+        is_open = method is None or (isinstance(method, ParticleFilter) and method.gradient is None)
+        self._may_mix, self._may_grow = is_open and smooth(), method is None
+        # A fit's bias is the slope of half the values' variance, per standard error (of 1 / √T).
         self.most_variance = max(1.0, 0.1 * math.sqrt(length))
 
     def candidates(self, method: Method) -> list[Method]:
         """The methods to start with, best first."""
-        if self._may_mix and isinstance(method, ParticleFilter) and method.gradient is None:
+        if self._may_mix:
             return [method._replace(gradient=_MIX), method]
         return [method]
 

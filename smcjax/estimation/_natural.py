@@ -1,0 +1,158 @@
+"""From the free vector to the user's parameters: estimates, standard errors and their names."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax._jit import jit
+from smcjax._model.space import Space
+from smcjax._records import columns, dataframe
+from smcjax._trees import PyTree, default_float
+from smcjax.estimation._oracle import MOST_PARAMETERS
+
+_MOST_ROWS = 40
+
+
+def _is_real(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array | np.ndarray | np.generic | float | int):
+        return False
+    return bool(jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.number))
+
+
+def _elements(tree: PyTree) -> dict[str, float]:
+    numbers = jax.tree.map(lambda leaf: leaf if _is_real(leaf) else None, tree)
+    table = columns("", numbers, leading_axes=0)
+    return {name if name[:1] not in "[" else f"params{name}": float(v) for name, v in table.items()}
+
+
+def estimated_leaves(space: Space, free: jax.Array) -> list[jax.Array]:
+    leaves = jax.tree.leaves(space.from_free(free))
+    return [leaves[slot.leaf] for slot in space.slots]
+
+
+@jit
+def _natural(space: Space, free: jax.Array) -> tuple[list[jax.Array], Any]:
+    """The estimated leaves, and for few parameters their derivatives."""
+    few = space.size <= MOST_PARAMETERS
+    return estimated_leaves(space, free), jax.jacfwd(estimated_leaves, 1)(
+        space, free
+    ) if few else None
+
+
+@jit
+def _to_free(space: Space) -> jax.Array:
+    return space.to_free(space.params)
+
+
+def start_of(space: Space) -> np.ndarray:
+    """The free vector of the start."""
+    return np.asarray(_to_free(space), np.float64)
+
+
+def natural(space: Space, free: np.ndarray) -> tuple[list[jax.Array], Any]:
+    return _natural(space, np.asarray(free, default_float()))
+
+
+def with_leaves(space: Space, estimated: list[Any], other: Any = lambda leaf: leaf) -> PyTree:
+    """A tree like `params` of the `estimated` leaves, and `other(leaf)` for the rest."""
+    leaves, structure = jax.tree.flatten(space.params)
+    given = {slot.leaf: leaf for slot, leaf in zip(space.slots, estimated, strict=True)}
+    return jax.tree.unflatten(
+        structure, [given[i] if i in given else other(leaf) for i, leaf in enumerate(leaves)]
+    )
+
+
+def element_names(space: Space) -> tuple[list[str], np.ndarray]:
+    """The name of each element of the estimated leaves, and which of them are not fixed."""
+    leaves = jax.tree.leaves(space.params)
+    own = [leaves[slot.leaf] for slot in space.slots]
+    moves = [
+        np.isin(np.arange(np.size(leaf)), slot.moving) | (not slot.constraint._elementwise)
+        for slot, leaf in zip(space.slots, own, strict=True)
+    ]
+    return list(_elements(with_leaves(space, own, lambda _: None))), np.concatenate(moves)
+
+
+def on_device(value: Any) -> jax.Array:
+    """A JAX array of floats, made without compiling anything."""
+    return jax.device_put(np.asarray(value, default_float()))
+
+
+class Estimates(NamedTuple):
+    """The fields that the results of the point estimators share."""
+
+    params: PyTree
+    standard_errors: PyTree
+    covariance: jax.Array | None
+    names: tuple[str, ...]
+
+
+def estimates(space: Space, free: np.ndarray, covariance: np.ndarray | None) -> Estimates:
+    """The delta method, for a free vector and its covariance (NaN where there is none)."""
+    leaves, derivatives = natural(space, free)
+    names, moves = element_names(space)
+    errors, whole = np.where(moves, np.nan, 0), None
+    if derivatives is not None:
+        if covariance is None:
+            covariance = np.full((space.size,) * 2, np.nan)
+        jacobian = np.concatenate([np.reshape(d, (-1, space.size)) for d in derivatives])
+        unknown = _touched(space, np.isnan(np.diag(covariance)))
+        whole = jacobian @ np.nan_to_num(covariance) @ jacobian.T
+        whole[unknown] = whole[:, unknown] = np.nan
+        errors = np.sqrt(np.diag(whole).clip(0))
+    parts = np.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    shaped = [on_device(part.reshape(leaf.shape)) for part, leaf in zip(parts, leaves, strict=True)]
+    return Estimates(
+        with_leaves(space, leaves),
+        with_leaves(
+            space, shaped, lambda a: on_device(np.zeros(np.shape(a))) if _is_real(a) else a
+        ),
+        None if whole is None else on_device(whole[np.ix_(moves, moves)]),
+        tuple(name for name, flag in zip(names, moves, strict=True) if flag),
+    )
+
+
+def names_of(space: Space, coordinates: np.ndarray) -> list[str]:
+    """The names of the elements that the marked coordinates of the free vector stand for."""
+    flags = _touched(space, coordinates)
+    return [name for name, flag in zip(element_names(space)[0], flags, strict=True) if flag]
+
+
+def _touched(space: Space, coordinates: np.ndarray) -> np.ndarray:
+    leaves, flags = jax.tree.leaves(space.params), []
+    for slot in space.slots:
+        own = coordinates[slot.start : slot.start + len(slot.moving)]
+        size = np.size(leaves[slot.leaf])
+        if slot.constraint._elementwise:
+            flags.append(np.isin(np.arange(size), slot.moving[own]))
+        else:
+            # The last free axis makes up one simplex or one matrix.
+            groups = own.reshape(-1, slot.free_shape[-1]).any(1)
+            flags.append(np.repeat(groups, size // len(groups)))
+    return np.concatenate(flags)
+
+
+def estimate_rows(params: PyTree, errors: PyTree, names: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """The printed table of estimates."""
+    rows: list[tuple[str, ...]] = [("", "estimate", "standard error")]
+    values, spreads, estimated = _elements(params), _elements(errors), set(names)
+    for name in list(values)[:_MOST_ROWS]:
+        shown = "none" if np.isnan(spreads[name]) else f"{spreads[name]:.3g}"
+        rows.append((name, f"{values[name]:.6g}", shown if name in estimated else "fixed"))
+    return rows + [(f"and {len(values) - _MOST_ROWS} more",)] * (len(values) > _MOST_ROWS)
+
+
+def estimate_frame(params: PyTree, errors: PyTree) -> Any:
+    """That table as a pandas DataFrame."""
+    values, spreads = _elements(params), _elements(errors)
+    table = {"estimate": list(values.values()), "standard_error": list(spreads.values())}
+    return dataframe(table, list(values))
+
+
+def stacked_params(space: Space, points: Any) -> PyTree:
+    """The parameters at each of `points`, on a leading axis. A fixed leaf is None."""
+    rows = [natural(space, point)[0] for point in points]
+    stacked = [on_device(np.stack(column)) for column in zip(*rows, strict=True)]
+    return with_leaves(space, stacked, lambda _: None)

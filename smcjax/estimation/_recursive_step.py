@@ -1,0 +1,197 @@
+"""One step of recursive maximum likelihood: filter, differentiate, and move the parameters."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from smcjax import _random
+from smcjax._jit import jit
+from smcjax._model.data import Frame, Series, frames
+from smcjax._model.model import Model
+from smcjax._model.space import Space
+from smcjax._model.stage import Stage
+from smcjax._trees import PyTree, index, is_float, select
+from smcjax.estimation._first_order import as_tree, as_vector
+from smcjax.estimation._fit import constrained
+from smcjax.filters._method import Method
+from smcjax.filters._status import Status
+
+
+class Carry(NamedTuple):
+    """What passes from step to step.
+
+    Attributes:
+        filter: The filter's state, or None before the first step.
+        tangents: The derivatives of its float leaves by each free number, with a leading axis (P,).
+        free: The parameters for the next step.
+        safe: The last parameters under which a step succeeded.
+    """
+
+    filter: Any
+    tangents: list[jax.Array]
+    free: jax.Array
+    safe: jax.Array
+    optimizer: PyTree
+
+
+class Seen(NamedTuple):
+    """What a step found. The score is zero if it failed."""
+
+    free: jax.Array
+    increment: jax.Array
+    score: jax.Array
+    status: jax.Array
+    singular: jax.Array
+
+
+class _ScoringState(NamedTuple):
+    count: jax.Array
+    information: jax.Array
+
+
+@functools.cache
+def online_scoring(has_unit: tuple[bool, ...]) -> Any:
+    """Fisher scoring on a stream, as an optax transformation.
+
+    Each score is divided by a running mean of the scores' outer products, so that no step size
+    depends on a parameter's scale. The gain falls as 6 / t: a slower fall would leave a bias that
+    averaging cannot remove, and a faster one would not forget a poor start.
+    """
+    import optax
+
+    size = len(has_unit)
+    warm_up = 20 + 4 * size
+
+    def init(params: PyTree) -> _ScoringState:
+        return _ScoringState(
+            jnp.zeros((), jnp.int32), jnp.zeros((size, size), as_vector(params).dtype)
+        )
+
+    def update(slopes: PyTree, state: _ScoringState, params: PyTree) -> tuple[PyTree, Any]:
+        slope, free = as_vector(slopes), as_vector(params)
+        # A missing observation has no score, and does not count.
+        informative = (slope != 0).any()
+        count = state.count + informative
+        t = jnp.maximum(count, 1).astype(slope.dtype)
+        gain = 1 / (2 * warm_up + t / 6)
+        weight = jnp.where(informative, jnp.maximum(gain, 1 / t), 0)
+        information = state.information + weight * (jnp.outer(slope, slope) - state.information)
+        diagonal = jnp.diag(information)
+        scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
+        ridge = (1e-5 + 1 / t) * jnp.eye(size, dtype=slope.dtype)
+        unit = information * scale[:, None] * scale[None, :] + ridge
+        step = -gain * scale * jnp.linalg.solve(unit, scale * slope)
+        most = 0.1 * jnp.where(jnp.asarray(has_unit), 1, jnp.maximum(1, jnp.abs(free)))
+        step = jnp.where(count > warm_up, jnp.clip(step, -most, most), 0)
+        leaves, structure = jax.tree.flatten(slopes)
+        ends = list(itertools.accumulate(leaf.size for leaf in leaves))
+        parts = [
+            step[end - a.size : end].reshape(a.shape) for a, end in zip(leaves, ends, strict=True)
+        ]
+        return jax.tree.unflatten(structure, parts), _ScoringState(count, information)
+
+    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+
+
+def default_optimizer(space: Space) -> Any:
+    return online_scoring(tuple(map(bool, constrained(space))))
+
+
+def _floats(state: Any) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
+
+
+def _with_floats(state: Any, floats: list[jax.Array]) -> Any:
+    given = iter(floats)
+    return jax.tree.map(lambda leaf: next(given) if is_float(leaf) else leaf, state)
+
+
+def _step(
+    key: jax.Array,
+    model: Model,
+    space: Space,
+    method: Method,
+    optimizer: Any,
+    carry: Carry,
+    frame: Frame,
+) -> tuple[Carry, Seen]:
+    import optax
+
+    noise = method._noise(_random.fold_in(key, frame.t))
+
+    def advance(free: jax.Array, floats: list[jax.Array]) -> Any:
+        stage = Stage(model, space.from_free(free), frame)
+        if carry.filter is None:
+            state, info = method._start(noise, stage)
+        else:
+            state, info = method._advance(noise, stage, _with_floats(carry.filter, floats))
+        return (info.log_likelihood_increment, _floats(state)), (state, info)
+
+    def along(*direction: Any) -> Any:
+        return jax.jvp(advance, (carry.free, _floats(carry.filter)), direction, has_aux=True)[1:]
+
+    basis = jnp.eye(space.size, dtype=carry.free.dtype)
+    (score, tangents), (state, info) = jax.vmap(along, out_axes=(0, None))(basis, carry.tangents)
+    increment = info.log_likelihood_increment
+    sound = jnp.isfinite(increment) & jnp.isfinite(score).all()
+    score = jnp.where(sound, score, 0)
+    tangents = [jnp.where(jnp.isfinite(tangent), tangent, 0) for tangent in tangents]
+    if carry.filter is not None:
+        # Parameters that give NaN spoil the states too, so the old ones are kept.
+        kept = carry.filter._replace(t=state.t, y=state.y), carry.tangents
+        state, tangents = select(jnp.isnan(increment), kept, (state, tangents))
+
+    slopes = as_tree(space, -score)
+    steps, moved = optax.with_extra_args_support(optimizer).update(
+        slopes, carry.optimizer, as_tree(space, carry.free), value=-increment, grad=slopes
+    )
+    free = carry.free + as_vector(steps)
+    safe = jnp.where(sound, carry.free, carry.safe)
+    moves = sound & jnp.isfinite(free).all()
+    free, optimizer_state = select(moves, (free, moved), (safe, carry.optimizer))
+    status = jnp.where(sound | (info.status != 0), info.status, Status.NAN.value)
+    singular = jnp.asarray(False if info._singular is None else info._singular)
+    seen = Seen(safe, increment, score, status, singular)
+    return Carry(state, tangents, free, safe, optimizer_state), seen
+
+
+@jit
+def first_step(
+    key: jax.Array,
+    model: Model,
+    space: Space,
+    method: Method,
+    optimizer: Any,
+    free: jax.Array,
+    series: Series,
+) -> tuple[Carry, Seen]:
+    """Begins a stream with the first row of `series`. What it saw has a leading axis (1,)."""
+    carry = Carry(None, [], free, free, optimizer.init(as_tree(space, free)))
+    carry, seen = _step(key, model, space, method, optimizer, carry, index(frames(series), 0))
+    return carry, jax.tree.map(lambda leaf: leaf[None], seen)
+
+
+@jit
+def later_steps(
+    key: jax.Array,
+    model: Model,
+    space: Space,
+    method: Method,
+    optimizer: Any,
+    carry: Carry,
+    series: Series,
+    count: jax.Array,
+) -> tuple[Carry, Seen]:
+    """Goes on through the first `count` rows of `series`, so that any length compiles only once."""
+    stacked = frames(series, carry.filter)
+
+    def body(row: jax.Array, before: tuple[Carry, Seen]) -> tuple[Carry, Seen]:
+        after, seen = _step(key, model, space, method, optimizer, before[0], index(stacked, row))
+        return after, jax.tree.map(lambda rows, leaf: rows.at[row].set(leaf), before[1], seen)
+
+    vectors = jnp.zeros((len(series), space.size), carry.free.dtype)
+    flags = jnp.zeros(len(series), jnp.int32), jnp.zeros(len(series), bool)
+    return jax.lax.fori_loop(0, count, body, (carry, Seen(vectors, vectors[:, 0], vectors, *flags)))
