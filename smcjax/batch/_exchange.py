@@ -10,7 +10,8 @@ import numpy as np
 from smcjax._jit import partition
 from smcjax._model.space import Space
 from smcjax.batch._storage import load, save, working_alone
-from smcjax.estimation._fit_result import FitResult, with_leaves
+from smcjax.estimation._fit_result import FitResult
+from smcjax.estimation._natural import with_leaves
 from smcjax.filters._method import Method
 
 

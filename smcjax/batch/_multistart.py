@@ -25,8 +25,9 @@ from smcjax.batch._exchange import from_all_processes, pack, unpack
 from smcjax.batch._spread import check_devices
 from smcjax.batch._storage import working_alone
 from smcjax.estimation._fit import _value, constrained, estimation_space, explained, fit_oracle
-from smcjax.estimation._fit_result import FitResult, natural, start_of, with_leaves
+from smcjax.estimation._fit_result import FitResult
 from smcjax.estimation._maximize import ImpossibleStart
+from smcjax.estimation._natural import natural, start_of, with_leaves
 from smcjax.estimation._oracle import Evaluation, series_oracle
 from smcjax.estimation._smoothness import is_smooth
 from smcjax.estimation._tuning import DEFAULT_METHOD

@@ -28,8 +28,9 @@ from smcjax.batch._spread import Layout, layout_of, spread
 from smcjax.batch._varying import Varying, with_names
 from smcjax.estimation._first_order import Stepper, check_optimizer, default_optimizer, follow_many
 from smcjax.estimation._fit import estimation_space, fit_oracle
-from smcjax.estimation._fit_result import FitResult, natural, start_of, with_leaves
+from smcjax.estimation._fit_result import FitResult
 from smcjax.estimation._maximize import ImpossibleStart
+from smcjax.estimation._natural import natural, start_of, with_leaves
 from smcjax.estimation._oracle import MOST_PARAMETERS, Evaluation, as_evaluation
 from smcjax.estimation._smoothness import is_smooth
 from smcjax.estimation._tuning import DEFAULT_METHOD
