@@ -1,0 +1,53 @@
+# Every target sets up what it needs. Only Python 3.11 or newer and make are assumed.
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+UV := $(BIN)/uv
+
+.PHONY: demo test lint docs notebooks test-newest benchmarks clean
+
+demo: $(VENV)/.base
+	$(BIN)/python -m smcjax demo
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs every code block of the README and the manual, and builds the manual into site/.
+docs: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist worksteal tools/test_manual.py
+	$(BIN)/mkdocs build --strict --quiet
+
+# Runs every notebook. With WRITE=1 it stores the new output too.
+notebooks: $(VENV)/.dev
+	$(BIN)/python tools/run_notebooks.py $(if $(WRITE),--write)
+
+# The tests on the newest JAX. uv finds or fetches a Python that it supports.
+NEWEST_PYTHON ?= >=3.12
+test-newest: $(UV)
+	$(UV) venv --quiet --clear --python '$(NEWEST_PYTHON)' $(VENV)/newest
+	$(UV) pip install --quiet --upgrade --python $(VENV)/newest/bin/python -e '.[test]'
+	$(VENV)/newest/bin/python -m pytest -n auto --dist worksteal
+
+# All tables, or some: make benchmarks TABLES="likelihood gradients"
+benchmarks: $(VENV)/.dev
+	$(BIN)/python -m benchmarks $(TABLES)
+
+clean:
+	rm -rf $(VENV) site benchmarks/.peers
+
+$(UV):
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+$(VENV)/.base: pyproject.toml | $(UV)
+	$(UV) pip install --quiet --python $(BIN)/python -e . || $(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(UV)
+	$(UV) pip install --quiet --python $(BIN)/python -e '.[dev]' || $(BIN)/python -m pip install --quiet -e '.[dev]'
+	touch $@ $(VENV)/.base
