@@ -22,6 +22,7 @@ from smcjax._records import Record
 from smcjax._tasks.scan import prepare, scan_filter
 from smcjax._trees import PyTree, default_float, is_traced, take
 from smcjax._weights import normalize, weighted_mean
+from smcjax.estimation._fit_result import FitTrace
 from smcjax.estimation._iterated_result import IteratedFilteringResult, report
 from smcjax.estimation._liu_west_carrier import Carrier, check_carrier
 from smcjax.filters._method import Method, StepInfo
@@ -68,7 +69,8 @@ def iterated_filtering(
         num_iterations: The number of passes.
         perturbation: The standard deviation of one step in the first pass: a number, or a pytree
             prefix of `params`. For a constrained parameter it is on the log or logit scale. By
-            default it is 1/√T there, and for any other parameter its own size over √T.
+            default it is 1/√T there, and for any other parameter its own size over √T, and it is
+            cut wherever the data pin the parameter down much more closely.
         cooling: The last pass's steps as a share of the first's. They shrink geometrically.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
         checkpoint: A folder or a `batch.Checkpoint`. The same call resumes from it exactly.
@@ -105,7 +107,9 @@ def iterated_filtering(
     leaves, trace, checks = _conclude(key, model, space, series, inner, search.estimates)
     result = IteratedFilteringResult(
         params=_with_leaves(space, leaves, keep=True),
-        trace={"params": _with_leaves(space, trace), "log_likelihood": search.log_likelihoods},
+        trace=FitTrace(
+            jnp.arange(1, total + 1), search.log_likelihoods, _with_leaves(space, trace)
+        ),
         **checks,
     )
     if not traced:
@@ -211,14 +215,19 @@ def _advance(
             scanned.state._sample(draw_key, method._size).free,
             scanned.outputs,
         )
-        # Steps that outrun what the data can tell blur the maximum. Late on, they shrink faster.
-        too_long = (swarm.std(0) < walk.steps * math.sqrt(length) / 2) & (elapsed > 0.5)
+        # The swarm's last place leans towards the last observations. Its average does not.
+        estimate, stride = means.mean(0), walk.steps * math.sqrt(length)
+        travel = jnp.abs(estimate - search.estimates[jnp.maximum(done - 1, 0)])
+        # Steps far longer than the standard error follow the noise. They are cut once the
+        # parameter has arrived, and restored if it sets off again.
+        too_long = jnp.maximum(swarm.std(0), travel) < stride / 2
+        too_long &= plan.has_units | (elapsed > 0.5)
+        change = jnp.where(too_long, 0.6, jnp.where(travel > stride, 1.5, 1)).astype(start.dtype)
         return _Search(
             done + 1,
             swarm,
-            search.narrowing * jnp.where(too_long, 0.001 ** (1 / total), 1).astype(start.dtype),
-            # The swarm's last place leans towards the last observations. Its average does not.
-            search.estimates.at[done].set(means.mean(0)),
+            jnp.minimum(search.narrowing * change, 1),
+            search.estimates.at[done].set(estimate),
             search.log_likelihoods.at[done].set(scanned.log_likelihood),
             search.passes_with_nan + saw_nan.any().astype(jnp.int32),
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from smcjax._records import Record, brief, dataframe
 from smcjax._trees import PyTree, is_traced
+from smcjax.estimation._fit_result import FitTrace
 from smcjax.estimation._posterior import named_columns
 from smcjax.filters._status import Status, warn
 
@@ -20,8 +21,8 @@ class IteratedFilteringResult(Record):
         log_likelihood_error: Its Monte Carlo standard error.
         status: The `Status` of those runs, which is `Status.OK` unless their mean failed.
         failed_at: The step at which they failed, or -1.
-        trace: For each pass, with a leading axis (M,): `"params"`, with None for those held, and
-            the `"log_likelihood"` of the filter with wandering parameters.
+        trace: A `FitTrace` with a point for each pass. Its log-likelihood is that of the filter
+            with wandering parameters.
     """
 
     params: PyTree
@@ -29,12 +30,12 @@ class IteratedFilteringResult(Record):
     log_likelihood_error: jax.Array
     status: jax.Array
     failed_at: jax.Array
-    trace: dict[str, Any]
+    trace: FitTrace
 
     def _rows(self) -> list[tuple[str, ...]]:
         if is_traced(self) or getattr(self.status, "ndim", 1):
             return super()._rows()
-        path = named_columns(self.trace["params"])
+        path = named_columns(self.trace.params)
         error = f"± {float(self.log_likelihood_error):.2g}"
         return [
             *((name, brief(column[-1])) for name, column in path.items()),
@@ -44,8 +45,8 @@ class IteratedFilteringResult(Record):
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each pass: its estimate and its log-likelihood."""
-        path = named_columns(self.trace["params"])
-        return dataframe(path | {"log_likelihood": np.asarray(self.trace["log_likelihood"])})
+        path = named_columns(self.trace.params)
+        return dataframe(path | {"log_likelihood": np.asarray(self.trace.log_likelihood)})
 
 
 def report(result: IteratedFilteringResult, passes_with_nan: int) -> None:

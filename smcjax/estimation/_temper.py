@@ -53,7 +53,7 @@ def temper(
     inputs: PyTree = None,
     mask: PyTree = None,
     num_samples: int | None = None,
-    ess_threshold: float = 0.6,
+    ess_threshold: float = 0.7,
     num_moves: int | None = None,
     progress: bool | None = None,
 ) -> TemperedPosterior:

@@ -97,7 +97,8 @@ def run_stages(
 def _has_forgotten(before: np.ndarray, points: Points) -> bool:
     """Whether the log-likelihoods, which decide the next weights, have little memory left."""
     old, new = (a - a.mean() for a in (before, np.asarray(points.log_likelihood, float)))
-    return bool(old @ new <= 0.25 * math.sqrt((old @ old) * (new @ new)))
+    allowed = 0.03 + 2 / math.sqrt(len(old))
+    return bool(old @ new <= allowed * math.sqrt((old @ old) * (new @ new)))
 
 
 def _from_prior(

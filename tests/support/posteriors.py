@@ -61,7 +61,10 @@ def sine(num_steps=100):
         ys.append(0.8 * x + rng.normal())
     phis, states = np.linspace(0, 1.2, 121), np.linspace(-7, 7, 141)
     moves = np.exp(_normal(states[None], np.sin(states)[:, None], 1)) * 0.1
-    masses, log_masses = np.exp(_normal(states, 0, 1)) * 0.1, _normal(phis, 0.5, 0.01) + np.log(0.01)
+    masses, log_masses = (
+        np.exp(_normal(states, 0, 1)) * 0.1,
+        _normal(phis, 0.5, 0.01) + np.log(0.01),
+    )
     for y in ys:
         masses = masses * np.exp(_normal(y, phis[:, None] * states, 1))
         log_masses += np.log(masses.sum(1))
