@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax._model.constraints import Interval, Positive, Simplex
+from smcjax._model.constraints import Interval, Positive
 from smcjax._model.model import Context, Model
 from smcjax._trees import PyTree
 from smcjax.dist import Normal
@@ -63,11 +63,12 @@ def _autoregression_start(ys: Any = None) -> dict[str, float]:
 def switching_autoregression(*, linear: bool = True) -> Model:
     """An autoregression whose coefficient jumps among regimes, built by `switching`.
 
-        r_t follows transition_matrix               r_0 is uniform
+        r_t follows the matrix below                r_0 is uniform
         x_t ~ N(phi[r_t] x_(t-1), state_scale²)     x_0 ~ N(0, 1)
         y_t ~ N(x_t, noise_scale²)
 
-    `start()` is example 2.2 of Stordal (2008), with phi = (0, 1, 2). It does not use `ys`.
+    The matrix has the rows (1/2, 1/2, 0), (1/3, 1/3, 1/3) and (1/4, 1/2, 1/4). `start()` is example
+    2.2 of Stordal (2008), with phi = (0, 1, 2). It does not use `ys`.
 
     Args:
         linear: Whether each particle holds a Kalman filter for x, or draws it.
@@ -76,9 +77,9 @@ def switching_autoregression(*, linear: bool = True) -> Model:
         _standard,
         _switched,
         _switched_noisy,
-        transition_matrix=_matrix,
+        transition_matrix=[[1 / 2, 1 / 2, 0], [1 / 3, 1 / 3, 1 / 3], [1 / 4, 1 / 2, 1 / 4]],
         linear=linear,
-        constraints={"transition_matrix": Simplex(), **_SCALES},
+        constraints=dict(_SCALES),
         start=_switching_start,
     )
 
@@ -95,14 +96,8 @@ def _switched_noisy(p: PyTree, regime: jax.Array, x: jax.Array, ctx: Context) ->
     return _noisy(p, x, ctx)
 
 
-def _matrix(p: PyTree, ctx: Context) -> jax.Array:
-    return p["transition_matrix"]
-
-
 def _switching_start(ys: Any = None) -> dict[str, Any]:
-    matrix = np.array([[1 / 2, 1 / 2, 0], [1 / 3, 1 / 3, 1 / 3], [1 / 4, 1 / 2, 1 / 4]])
-    scales = {"state_scale": 1.0, "noise_scale": 1.0}
-    return {"phi": np.arange(3.0), "transition_matrix": matrix, **scales}
+    return {"phi": np.arange(3.0), "state_scale": 1.0, "noise_scale": 1.0}
 
 
 def sine_map() -> Model:
