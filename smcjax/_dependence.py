@@ -79,7 +79,7 @@ def _equation(equation: Any, inputs: list[Sources], jumps: list[Sources] | None)
     everything = _NONE.union(*inputs)
     if jumps is not None and _is_jump(equation):
         jumps.append(everything)
-    if not everything or name.startswith("custom_"):
+    if not everything or name.startswith(("custom_jvp", "custom_vjp")):
         return [everything] * len(equation.outvars)
     if name == "scan":
         if "num_consts" in params:
