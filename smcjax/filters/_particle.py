@@ -68,10 +68,10 @@ class ParticleFilter(Method):
         for name in ("num_particles", "offspring"):
             object.__setattr__(self, name, whole_number(name, getattr(self, name)))
         object.__setattr__(self, "ess_threshold", fraction("ess_threshold", self.ess_threshold))
-        if self._size > MOST_SAMPLES:
+        if self._size > MOST_SAMPLES and self._size > MOST_SAMPLES * self._num_shards:
             raise ValueError(
                 f"A cloud can hold at most {MOST_SAMPLES} particles, not {self._size}. "
-                "Use fewer, or average several runs."
+                "Use fewer, average several runs, or share it among devices: batch.ShardedFilter."
             )
         if isinstance(self.resampler, str):
             raise TypeError("resampler must be a function, such as smcjax.resampling.systematic.")
