@@ -87,7 +87,7 @@ def test_volatility():
     ys = np.array([0.5, 0.1, 0.1001, -4.0, np.nan, 1.0])
     exact = smc.filter(KEY, model, None, ys, smc.Grid(np.linspace(-9, 7, 300)))
     method = smc.AcceptReject.for_volatility(300)
-    out = over_keys(lambda key: smc.filter(key, model, None, ys, method), 200)
+    out = over_keys(lambda key: smc.filter(key, model, None, ys, method), 500)
     assert_unbiased(out.log_likelihood, exact.log_likelihood, within=0.06)
     assert_mean(out.mean, exact.mean, within=0.04, bias=0.01)
     # From the prior, no bound exists at step 1, and step 2 would accept one trial in thousands.
