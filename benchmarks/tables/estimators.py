@@ -70,7 +70,7 @@ def _posteriors(quick: bool) -> None:
             )
     report.table(
         "One run against the posterior on a parameter grid, for the parameter that fares worst. "
-        "The error of the mean is in posterior standard deviations; that of the spread is relative.",
+        "The error of the mean is in posterior standard deviations; the spread's is relative.",
         ["", "Error of mean", "Error of spread", "Error of log-evidence", "R-hat"],
         rows,
     )
@@ -105,7 +105,7 @@ def _long_bank(quick: bool) -> None:
     report.table(
         f"A bank of 64 filters over {steps:,} steps of an autoregression whose coefficient jumps "
         "from 0.8 to -0.5 half way: the root mean square distance from the filter that knows the "
-        "coefficient, by tenth of the series, and the steps until the estimate is within 0.15 again.",
+        "coefficient, by tenth of the series, and the steps to come within 0.15 of it again.",
         ["", "2nd", "5th", "6th", "7th", "10th", "Steps to recover"],
         rows,
     )
@@ -133,8 +133,8 @@ def _influenza(quick: bool) -> None:
         ends = ", ".join(f"{result.params[name]:.2f}" for name in start)
         rows.append([f"{infection}, {recovery}, {reporting}", ends, f"{value:.2f}"])
     report.table(
-        "`iterated_filtering` on the influenza data: the rates of infection and of going to bed, and "
-        "the share reported. The published maximum is -73.97.",
+        "`iterated_filtering` on the influenza data: the rates of infection and of going to bed, "
+        "and the share reported. The published maximum is -73.97.",
         ["Start", "End", "Log-likelihood"],
         rows,
     )
@@ -162,7 +162,8 @@ def _learning(quick: bool) -> None:
     scores = learning.network_scores(steps)
     _require(quick, scores[0] - scores[2] < 0.03, "a network near the truth")
     report.table(
-        f"A network as the transition, after {steps:,} steps of Adam: held-out log-likelihood per observation.",
+        f"A network as the transition, after {steps:,} steps of Adam: held-out "
+        "log-likelihood per observation.",
         ["True model", "Untrained", "Trained"],
         [[f"{score:.3f}" for score in scores]],
     )

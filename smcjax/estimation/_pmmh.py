@@ -244,7 +244,7 @@ def _report_mixing(result: ChainPosterior) -> None:
     if r_hats[worst] > 1.05:
         warn(
             f"pmmh's chains have not mixed: R-hat is {r_hats[worst]:.2f} for {worst}, and "
-            f"{np.mean(result.acceptance_rate):.0%} of the proposals were accepted. Below 10%, give "
-            "the filter more particles or a proposal. Otherwise raise num_warmup and num_samples, "
-            "or, for a posterior with several modes, use smcjax.estimation.temper."
+            f"{np.mean(result.acceptance_rate):.0%} of the proposals were accepted. Below 10%, "
+            "give the filter more particles or a proposal. Otherwise raise num_warmup and "
+            "num_samples, or, for a posterior with several modes, use smcjax.estimation.temper."
         )

@@ -97,7 +97,7 @@ def nile(width=1.0):
 
 
 def mixture(size=10):
-    """A log-likelihood with two far modes, its prior, the log-evidence, and the upper mode's mass."""
+    """A log-likelihood with two far modes, its prior, the log-evidence and the upper's mass."""
     shares, centres, scales = np.array([0.3, 0.7]), np.array([-2.0, 2.0]), np.array([0.4, 0.5])
 
     def log_likelihood(x):
