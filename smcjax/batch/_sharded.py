@@ -85,8 +85,13 @@ class ShardedFilter(ParticleFilter):
     devices: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         object.__setattr__(self, "devices", check_devices(self.devices))
+        super().__post_init__()
+        if self._size >= 2**31:
+            raise ValueError(
+                f"Ancestors are 32-bit integers, so a cloud must hold fewer than {2**31} "
+                f"particles, not {self._size}. Use fewer, and average runs with batch.replicate."
+            )
         if self.move is not None or self._selects:
             option = "move=" if self.move is not None else f"gradient={self.gradient!r}"
             raise ValueError(
