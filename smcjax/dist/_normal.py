@@ -49,8 +49,9 @@ class Normal(Reparameterized, Elementwise):
 
     def _log_probs(self, value: jax.Array) -> jax.Array:
         point = self.scale == 0
-        scale = jnp.where(point, 1, self.scale)
-        z = (value - self.loc) * (1 / scale)
+        # Only the derivative is cut at zero, so that XLA can still cancel a log against an exp.
+        scale = jnp.where(point, stop_gradient(self.scale), self.scale)
+        z = (value - self.loc) * jnp.where(point, 1, 1 / scale)
         peak = jnp.where(point, 0, -jnp.log(scale) - HALF_LOG_TWO_PI)
         return jnp.where(point & (jnp.abs(z) > 0), -jnp.inf, peak - 0.5 * z * z)
 
