@@ -83,7 +83,7 @@ def cramer_rao(
     """
     check_key(key, _CALL)
     check_model(model, _CALL)
-    num_steps = whole_number("num_steps", num_steps)
+    model, num_steps = model._plain(), whole_number("num_steps", num_steps)
     data = as_inputs(inputs, num_steps), as_arrays("mask", mask)
     y_like = None if y_like is None else as_step(y_like).ys
     sizes = {"num_steps": num_steps, "num_samples": whole_number("num_samples", num_samples)}
@@ -171,8 +171,6 @@ def _bound(
     xs, stacked = jax.vmap(draw, out_axes=1)(_random.split(key, num_samples))
     check_fits(size_of((xs, stacked.y)), f"Simulating {num_samples} paths", "Lower num_samples.")
     like = index(xs, (0, 0))
-    if type(model)._assimilate is not Model._assimilate:
-        raise TypeError("cramer_rao cannot serve a Rao-Blackwellised model. Write a plain Model.")
     if not all(map(is_float, jax.tree.leaves(like))):
         raise TypeError(f"cramer_rao needs a real-valued state, but it is {describe(like)}.")
     flat, unravel = ravel_pytree(like)

@@ -94,7 +94,7 @@ def additive(
     """
     series = prepare("additive", key, model, ys, method, inputs, mask)
     check_function("function", function, "p", "x", "y", "ctx")
-    _kernel.check_points(model, "smoothers.additive")
+    model = _kernel.with_points(model, method)
     if state is not None:
         if not isinstance(state, AdditiveState):
             raise TypeError("state must be the `state` of an earlier result of smoothers.additive.")
@@ -127,6 +127,7 @@ def _additive(
             )
 
         def term(x: PyTree, x_prev: PyTree) -> PyTree:
+            x, x_prev = model._moments(x)[0], model._moments(x_prev)[0]
             ctx = stage.context(x_prev=x_prev)
             value = call_user("function", function, params, x, stage.frame.y, ctx)
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, default_float()), value)

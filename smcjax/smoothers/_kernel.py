@@ -109,13 +109,20 @@ def check_genealogy(method: Method, needed_by: str) -> None:
         )
 
 
-def check_points(model: Model, task: str) -> None:
-    """Raises if the model's states hold filtered summaries, which later data would not update."""
-    if type(model)._assimilate is not Model._assimilate:
+def with_points(model: Model, method: Method) -> Model:
+    """`model`, or if it is Rao-Blackwellised, the same model with all of its state drawn.
+
+    Such particles hold filtered means, which later data would not update.
+    """
+    if type(model)._assimilate is Model._assimilate:
+        return model
+    own = (getattr(method, name, None) for name in ("proposal", "initial_proposal", "lookahead"))
+    if model._plain() is model or any(map(callable, own)):
         raise TypeError(
-            f"{task} cannot serve a Rao-Blackwellised model: its particles hold filtered means, "
-            "not states. Write the model with every part of the state sampled, as a plain Model."
+            "A smoother must draw all of the state, so it cannot use a proposal or look-ahead that "
+            "is written for a Rao-Blackwellised model's particles. Leave it out."
         )
+    return model._plain()
 
 
 def first_state(stage: Stage, method: Method, key: jax.Array) -> Any:

@@ -74,9 +74,8 @@ def describe_paths(problem: Problem, xs: PyTree) -> dict[str, PyTree]:
     """One step's rows, from equally weighted states."""
     count = leading_size(xs)
     equal = jnp.full(count, -math.log(count), default_float())
-    return problem.summarize(ParticleState(index(problem.frames.t, 0), None, xs, equal)) | {
-        "paths": xs
-    }
+    rows = problem.summarize(ParticleState(problem.frames.t[0], None, xs, equal))
+    return rows | {"paths": jax.vmap(problem.model._moments)(xs)[0]}
 
 
 def distinct(slots: jax.Array, weights: Any, size: int) -> jax.Array:

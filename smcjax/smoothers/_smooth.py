@@ -60,7 +60,8 @@ def smooth(
     """Computes p(x_t | all of ys) at every step.
 
     With `Kalman` or `Grid` the result is exact and differentiable. After a particle filter it has
-    no gradient, and outside a JAX transformation a warning tells if the paths have collapsed.
+    no gradient, and outside a JAX transformation a warning tells if the paths have collapsed. A
+    Rao-Blackwellised model is filtered and smoothed with its linear part drawn too.
 
     Args:
         key: A JAX key.
@@ -82,6 +83,7 @@ def smooth(
         raise TypeError(
             f"smoother must be like smcjax.smoothers.Backward() or FixedLag(20), not {smoother!r}."
         )
+    model = _kernel.with_points(model, method)
     result, filtered = _smooth(key, model, params, series, method, as_levels(quantiles), smoother)
     if not is_traced((result, filtered)):
         if filtered["status"]:
@@ -133,7 +135,6 @@ def _smooth(
         kind = KalmanPass if isinstance(method, Kalman) else GridPass
         scanned, rows = smooth_exactly(problem, smoother, kind)
     else:
-        _kernel.check_points(model, "smooth")
         scanned, rows = (smoother or _choose(problem))._smooth(problem)
     status, failed_at = scanned.status, scanned.failed_at
     if "status" in rows:
