@@ -42,7 +42,9 @@ class StudentT(Reparameterized, Elementwise):
     def _cdf(self, value: jax.Array) -> jax.Array:
         z = (value - self.loc) / self.scale
         tail = special.betainc(self.df / 2, 0.5, self.df / (self.df + z * z)) / 2
-        return jnp.where(z > 0, 1 - tail, tail)
+        # In float32 `betainc` fails for large df, where a corrected normal is right to 1 / df².
+        normal = special.ndtr(z * (1 - 0.25 / self.df) / jnp.sqrt(1 + z * z / (2 * self.df)))
+        return jnp.where(self.df > 200, normal, jnp.where(z > 0, 1 - tail, tail))
 
     def _moments(self) -> tuple[jax.Array, jax.Array]:
         variance = jnp.where(self.df > 2, self.scale**2 * self.df / (self.df - 2), jnp.inf)
