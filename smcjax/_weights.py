@@ -68,7 +68,7 @@ def weighted_mean(log_weights: jax.Array, values: PyTree) -> PyTree:
 def weighted_moments(log_weights: jax.Array, values: PyTree) -> tuple[PyTree, PyTree]:
     """The mean and the variance of each element, over the leading axis of every leaf."""
     mean = weighted_mean(log_weights, values)
-    squares = jax.tree.map(lambda leaf, centre: (leaf - centre) ** 2, values, mean)
+    squares = jax.tree.map(lambda leaf, centre: (leaf - centre[None]) ** 2, values, mean)
     return mean, weighted_mean(log_weights, squares)
 
 
