@@ -89,7 +89,7 @@ def maximize(
             surface = surface.replace(origin=ledger.path[-1][1])
         else:
             surface = surface.at(polish.x)
-            if max(polish.location_error, polish.curvature_error) <= 2 * LOCATION_ERROR:
+            if max(polish.location_error, polish.curvature_error) <= 2.5 * LOCATION_ERROR:
                 outcome = Outcome.CONVERGED
 
     covariance, suspects = None, np.zeros(size, bool)
@@ -150,12 +150,13 @@ def _approach(
     surface: Surface, batch: list[Evaluation], tuner: Tuner, ascent: Ascent
 ) -> tuple[Surface, list[Evaluation]]:
     """Ascends, and tunes the method, until the mean of a fresh batch shows little left to gain."""
-    for turn in range(5):
+    for turn in range(6):
         # Far from the maximum any filter is noisy, which is no reason to make it dearer.
         arrived = turn >= 3 or (turn > 0 and _outlook(surface, batch)[0] < 0.5)
+        before = surface.method
         surface, batch = tuner.improve(surface, batch, arrived)
         left, noise = _outlook(surface, batch)
-        if turn == 4 or (arrived and left < 0.5):
+        if turn == 5 or (arrived and left < 0.5 and surface.method == before):
             break
         moved = surface.at(ascent(surface, average(batch), noise))
         if not (fresh := moved.sample(moved.start, PILOT)):

@@ -85,7 +85,7 @@ class Polish:
         doubts, last_move = 0, math.inf
         while True:
             noise = self._scatter()
-            if self._curvature_error(noise) > self._curvature_goal and not self._probe():
+            if not all(self._probe() for _ in range(self._sweeps_due(noise))):
                 return Outcome.BLOCKED
             hessian, least, weakest, blur = self._update_metric(noise)
             if self._is_flat(hessian, blur):
@@ -114,18 +114,36 @@ class Polish:
             if least < -max(0.1, 3 * blur):  # A saddle, which the gradient alone may never leave.
                 way = weakest * math.copysign(1, gradient @ weakest)
                 step = step + way / max(1, np.max(np.abs(way) / walls))
-            wanted = math.ceil(variance / LOCATION_ERROR**2) - count
-            if not self._move(step, int(np.clip(wanted, 2, max(count, 4)))):
+            wanted = math.ceil(variance / self._goals(count)[0] ** 2) - count
+            # Enough that noise alone will seldom carry the estimate away from this batch.
+            steady = min(len(step) * variance / self._still**2, 32)
+            if not self._move(step, int(np.clip(wanted, 2, max(count // 2, steady, 4)))):
                 self.suspects = self._involved(step)
                 return Outcome.BLOCKED
             last_move = move
 
+    def _sweeps_due(self, noise: np.ndarray) -> int:
+        """At most half as many again as are in use, since the estimate may yet move away."""
+        excess = self._curvature_error(noise) / self._goals(0)[1]
+        if math.isinf(excess):
+            return 1
+        done = len(self._near_differences()) / len(self.x)
+        return math.ceil(done * np.clip(excess**2 - 1, 0, 0.5))
+
+    def _near_differences(self) -> list[_Difference]:
+        near = {id(x) for x, _ in self._batches if self._is_near(x)}
+        return [each for each in self._differences if id(each.x) in near]
+
     def _is_precise(self, count: int) -> bool:
-        return (
-            (self._surface.exact or count >= 6)
-            and self.location_error <= LOCATION_ERROR
-            and self.curvature_error <= self._curvature_goal
-        )
+        location, curvature = self._goals(count)
+        enough = self._surface.exact or count >= 6
+        return enough and self.location_error <= location and self.curvature_error <= curvature
+
+    def _goals(self, count: int) -> tuple[float, float]:
+        """The errors to reach. They give way a little once many evaluations have been spent."""
+        sweeps = len(self._differences) / len(self.x)
+        location = LOCATION_ERROR * min(max(count / 30, 1), 2)
+        return location, self._curvature_goal * min(max(sweeps / 12, 1), 1.4)
 
     def _distance(self, x: np.ndarray) -> float:
         """From the estimate, in standard errors or in natural units, whichever is more."""
@@ -150,7 +168,7 @@ class Polish:
         carried = [
             each.gradient - self.metric @ (self.x - x)
             for x, batch in self._batches
-            if x is self.x or self._is_near(x)
+            if self._is_near(x)
             for each in batch
         ]
         return np.mean(carried, 0), len(carried)
@@ -180,7 +198,7 @@ class Polish:
 
     def _design(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The metric's axes, and the nearby differences' steps and falls in terms of them."""
-        near = [each for each in self._differences if each.x is self.x or self._is_near(each.x)]
+        near = self._near_differences()
         axes, shape = quadratic.axes(self.metric), (len(near), len(self.x))
         steps = np.reshape([each.step for each in near], shape) @ self.metric @ axes
         return axes, steps, np.reshape([each.fall for each in near], shape) @ axes
@@ -208,7 +226,8 @@ class Polish:
             max(quadratic.relative_noise(self.metric, noise) * leverage.trace() / 2, 0)
         )
         # What noise could explain is not believed.
-        believed = np.maximum(np.abs(values), np.clip(1.5 * blur, 0.1, 1))
+        shrunk = (np.abs(values) + blur**2) / (1 + blur**2)
+        believed = np.maximum(shrunk, np.clip(1.5 * blur, 0.1, 0.7))
         back = self.metric @ axes @ vectors
         self.metric = (back * believed) @ back.T
         return (back * values) @ back.T, values[0], axes @ vectors[:, 0], blur

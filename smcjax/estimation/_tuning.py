@@ -50,7 +50,7 @@ class Tuner:
             return surface, batch
         if self._may_mix and surface.method.gradient == _MIX:
             surface, batch = self._compare(surface, batch, 0.1 if arrived else 0.5, arrived)
-        while arrived and self._may_grow and self._is_too_noisy(surface, batch):
+        if arrived and self._may_grow and self._is_too_noisy(surface, batch):
             method = surface.method
             assert isinstance(method, ParticleFilter)
             larger = surface.replace(method=method._replace(num_particles=4 * method.num_particles))
@@ -81,12 +81,13 @@ class Tuner:
 
     def _is_too_noisy(self, surface: Surface, batch: list[Evaluation]) -> bool:
         def excess() -> float:
-            variance = np.var([each.value for each in batch], ddof=1) if len(batch) > 1 else np.inf
-            return max(variance / self.most_variance, _noise(batch) / 0.3)
+            # Quartiles, since a rare run that loses the state says little about the bias.
+            spread = np.ptp(np.quantile([each.value for each in batch], [0.25, 0.75])) / 1.2
+            return max(spread**2 / self.most_variance, _noise(batch) / 0.4)
 
-        if excess() > 0.5:
+        if excess() > 0.4:
             batch += surface.sample(surface.start, 3 * PILOT - len(batch))
-        return excess() > 1
+        return excess() > 1 or len(batch) < 3
 
 
 def _noise(batch: list[Evaluation], judge: list[Evaluation] | None = None) -> float:

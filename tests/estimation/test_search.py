@@ -1,0 +1,141 @@
+"""The search by itself, on oracles written in NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import smcjax as smc
+from smcjax._journal import Journal
+from smcjax._progress import Progress
+from smcjax.estimation import _quadratic as quadratic
+from smcjax.estimation._ledger import Ledger
+from smcjax.estimation._maximize import maximize
+from smcjax.estimation._oracle import as_evaluation, pooled
+from smcjax.estimation._polish import Outcome
+from smcjax.estimation._surface import Surface
+from smcjax.estimation._tuning import DEFAULT_METHOD, Tuner
+
+RANDOM = np.random.default_rng(0)
+# A regression whose coefficients differ in scale by a factor of a million.
+DESIGN = np.column_stack([np.ones(200), RANDOM.normal(3e3, 1e3, 200), RANDOM.normal(0, 1e-3, 200)])
+YS = DESIGN @ [50.0, 0.01, 2000.0] + 3 * RANDOM.normal(size=200)
+BETA = np.linalg.lstsq(DESIGN, YS)[0]
+SCALE = np.std(YS - DESIGN @ BETA)
+BEST = np.append(BETA, np.log(SCALE))
+ERRORS = np.append(SCALE * np.sqrt(np.diag(np.linalg.inv(DESIGN.T @ DESIGN))), 0.05)
+
+
+def regression(noise=lambda method: 0.0, seed=0, allowed=lambda x: True, value_noise=0.5):
+    """`noise(method)` is the variance of the gradient as a share of the information."""
+
+    def oracle(method, x, stream):
+        x = x.astype(float)
+        z = (YS - DESIGN @ x[:3]) / np.exp(x[3])
+        rows = np.column_stack([DESIGN * (z / np.exp(x[3]))[:, None], z**2 - 1])
+        value = np.sum(-(z**2) / 2 - x[3]) if allowed(x) else np.nan
+        if share := noise(method):
+            # As in a filter, the noise at two points is unrelated even for the same stream.
+            random = np.random.default_rng([seed, stream, *x.view(np.uint32)])
+            rows = rows + np.sqrt(share) * rows[::-1] * random.normal(size=(200, 1))
+            value += value_noise * (1024 / method.num_particles) ** 0.5 * random.normal()
+        return as_evaluation(value, rows, False, 0)
+
+    return oracle
+
+
+def search(oracle, start=(0, 0, 0, 0), method=DEFAULT_METHOD, smooth=False, max_steps=2000):
+    size = len(start)
+    ledger = Ledger(oracle, size, max_steps, Journal(), Progress(False, ""))
+    units = np.arange(size) == size - 1
+    surface = Surface(
+        ledger, method or DEFAULT_METHOD, np.array(start, float), np.arange(size), units
+    )
+    return maximize(surface, Tuner(method, lambda: smooth, 200))
+
+
+@pytest.mark.parametrize("start", [(0, 0, 0, 0), (-1e3, 1, 0, -5), (1e4, 0, -1e5, 12)])
+def test_bad_scales_and_far_starts_need_no_tuning(start):
+    found = search(regression(), start)
+    assert found.outcome is Outcome.CONVERGED and found.value_error == 0
+    np.testing.assert_allclose((found.free - BEST) / ERRORS, 0, atol=0.003)
+    np.testing.assert_allclose(np.sqrt(np.diag(found.covariance)), ERRORS, rtol=0.005)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.1, 1.0])
+def test_the_reported_monte_carlo_error_is_the_real_one(share):
+    fits = [search(regression(lambda _: share, seed)) for seed in range(20)]
+    assert all(found.outcome is Outcome.CONVERGED for found in fits)
+    misses = np.array([(found.free - BEST) / ERRORS for found in fits])
+    claimed = np.sqrt(np.mean([found.error**2 for found in fits]))
+    assert claimed <= 0.1
+    assert 0.6 < np.sqrt(np.mean(misses**2)) / claimed < 1.5
+    ratios = np.array([np.sqrt(np.diag(found.covariance)) / ERRORS for found in fits])
+    assert np.sqrt(np.mean((ratios - 1) ** 2)) < 0.08
+
+
+def test_steps_into_an_impossible_region_are_taken_back():
+    refused = []
+
+    def allowed(x):
+        inside = x[3] < BEST[3] + 2.5 and x[0] < BEST[0] + 2 * ERRORS[0]
+        refused.append(not inside)
+        return inside
+
+    found = search(regression(allowed=allowed))
+    assert any(refused) and found.outcome is Outcome.CONVERGED
+    np.testing.assert_allclose((found.free - BEST) / ERRORS, 0, atol=0.003)
+
+
+def test_a_maximum_behind_a_wall_is_not_called_converged():
+    found = search(regression(allowed=lambda x: x[0] < 30))
+    assert found.outcome is Outcome.BLOCKED and found.covariance is None
+    assert np.isfinite(found.value)
+
+
+def test_a_saddle_is_left():
+    def oracle(method, x, stream):
+        slope = [2 * x[0] - x[0] ** 3, -x[1]]
+        value = x[0] ** 2 - x[0] ** 4 / 4 - x[1] ** 2 / 2
+        return as_evaluation(value, [slope], False, 0)._replace(information=np.eye(2))
+
+    found = search(oracle, (0, 1))
+    assert found.outcome is Outcome.CONVERGED
+    np.testing.assert_allclose(np.abs(found.free), [np.sqrt(2), 0], atol=0.01)
+
+
+@pytest.mark.parametrize(("mixed", "plain"), [(0.01, 0.1), (5.0, 0.1)])
+def test_the_less_noisy_gradient_is_chosen(mixed, plain):
+    oracle = regression(lambda method: plain if method.gradient is None else mixed)
+    assert (search(oracle, smooth=True).method.gradient is None) == (plain < mixed)
+
+
+def test_what_the_user_chose_is_kept():
+    method = smc.ParticleFilter(1024, gradient=smc.gradients.Block(2))
+    oracle = regression(lambda _: 0.05, value_noise=3)
+    assert search(oracle, method=method, smooth=True).method == method
+
+
+@pytest.mark.parametrize(("value_noise", "grows"), [(0.3, False), (4.0, True)])
+def test_particles_are_added_only_for_a_noisy_likelihood(value_noise, grows):
+    found = search(regression(lambda _: 0.02, value_noise=value_noise), method=None)
+    assert (found.method.num_particles > 1024) == grows
+
+
+def test_too_much_noise_for_the_budget_is_reported():
+    found = search(regression(lambda _: 3.0), BEST, max_steps=60)
+    assert found.outcome is Outcome.OUT_OF_STEPS
+
+
+def test_estimates_are_pooled_on_the_likelihood_scale():
+    assert pooled([-1000.0, -1000 + np.log(3)])[0] == pytest.approx(-1000 + np.log(2))
+
+
+@settings(derandomize=True, deadline=None, max_examples=50)
+@given(st.integers(0, 10**6), st.integers(1, 6))
+def test_a_boxed_step_stays_inside_and_gains(seed, size):
+    random = np.random.default_rng(seed)
+    rows = random.normal(size=(random.integers(1, 9), size)) * 10.0 ** random.integers(-4, 4, size)
+    metric, gradient = quadratic.as_metric(rows.T @ rows), rows.sum(0)
+    step = quadratic.boxed_step(metric, gradient, np.ones(size))
+    assert np.abs(step).max() <= 1 + 1e-9 and quadratic.gain(metric, gradient, step) > 0
