@@ -1,0 +1,167 @@
+"""The commands and their flags."""
+
+import argparse
+import functools
+from typing import Any, NoReturn
+
+from smcjax._version import __version__
+from smcjax.cli._models import BUILT_IN, EXACT
+from smcjax.estimation._tuning import DEFAULT_METHOD
+
+_EXIT_CODES = "Exit codes: 0 success, 1 a failed or unconverged run, 2 bad input."
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, epilog=_EXIT_CODES, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"smcjax: error: {message}. See `{self.prog} --help`.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
+    top = _Parser(prog="smcjax", description="Fit, filter and simulate state-space models.")
+    top.add_argument("--version", action="version", version=f"smcjax {__version__}")
+    top.set_defaults(data=None, model=None, params=None, out=None, checkpoint=None, float64=False)
+    commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    fit = command("fit", "Estimate the parameters, with standard errors. Writes JSON.")
+    _add_task(fit)
+    _add_search(fit)
+    for name, given in (("filter", "the data so far"), ("smooth", "all the data")):
+        task = command(name, f"Estimate the state at each step from {given}. Writes CSV.")
+        _add_task(task)
+        task.add_argument(
+            "--quantiles",
+            type=_levels,
+            metavar="LEVELS",
+            help="add these quantiles of the state, such as 0.05,0.95",
+        )
+    _add_simulation(command("simulate", "Draw a series from a model. Writes CSV."))
+    _add_run(command("demo", "Fit stochastic volatility to the bundled oil prices."))
+    return top
+
+
+def _add_run(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--seed",
+        type=functools.partial(_whole_number, least=0, most=2**32 - 1),
+        default=0,
+        metavar="N",
+        help="the seed of the random numbers (default: 0)",
+    )
+    command.add_argument(
+        "--quiet", action="store_true", help="show no progress or summary, only warnings and errors"
+    )
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL", help=f"FILE.py:NAME, or one of {', '.join(BUILT_IN)}")
+    add(
+        "--params",
+        metavar="JSON",
+        help="parameters, as JSON, a JSON file or a fit's output (default: the model's start)",
+    )
+    add("--out", metavar="FILE", help="where to write the result (default: standard output)")
+    add("--float64", action="store_true", help="compute in double precision")
+    _add_run(command)
+
+
+def _add_reading(group: Any) -> None:
+    add = group.add_argument
+    add(
+        "--input",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column for the model's ctx.inputs; repeat it for several",
+    )
+    add("--label", metavar="NAME", help="the column that names the rows (default: one of times)")
+    add("--encoding", metavar="NAME", help="the file's encoding, if it is not UTF-8 or UTF-16")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+
+
+def _add_task(command: argparse.ArgumentParser) -> None:
+    _add_model(command)
+    command.add_argument("data", metavar="DATA", help="a CSV file, or - for standard input")
+    command.add_argument(
+        "--method",
+        choices=["particle", "kalman"],
+        help=f"how to filter (default: kalman for {' and '.join(EXACT)}, otherwise particle)",
+    )
+    command.add_argument(
+        "--particles",
+        type=_whole_number,
+        metavar="N",
+        help=f"the number of particles (default: {DEFAULT_METHOD.num_particles}, which a fit "
+        "raises if need be)",
+    )
+    group = command.add_argument_group("reading the data")
+    group.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column of observations; repeat it for several (default: the only numeric one)",
+    )
+    _add_reading(group)
+
+
+def _add_search(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the search").add_argument
+    add(
+        "--fixed",
+        action="append",
+        default=[],
+        metavar="NAME[=VALUE]",
+        help="a parameter to hold; repeat it for several",
+    )
+    add(
+        "--starts",
+        type=_whole_number,
+        default=1,
+        metavar="N",
+        help="fit from N starts and keep the best (default: 1)",
+    )
+    add(
+        "--max-steps",
+        type=_whole_number,
+        default=2000,
+        metavar="N",
+        help="the most gradients to compute from one start (default: 2000)",
+    )
+    add("--checkpoint", metavar="DIR", help="save progress here; the same command then resumes")
+
+
+def _add_simulation(command: argparse.ArgumentParser) -> None:
+    _add_model(command)
+    command.add_argument("--states", action="store_true", help="write the hidden states too")
+    length = command.add_mutually_exclusive_group(required=True)
+    length.add_argument("--steps", type=_whole_number, metavar="N", help="the number of steps")
+    length.add_argument("--data", metavar="FILE", help="a CSV file of inputs, a row for each step")
+    _add_reading(command.add_argument_group("reading --data"))
+
+
+def _whole_number(text: str, least: int = 1, most: int = 2**31 - 1) -> int:
+    if not (text.isdecimal() and least <= int(text) <= most):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
+    return int(text)
+
+
+def _levels(text: str) -> list[float]:
+    try:
+        levels = [float(part) for part in text.split(",")]
+    except ValueError:
+        levels = []
+    # "0,05" is a decimal comma, and "0,1" may be one.
+    if not levels or not all(0 < level < 1 for level in levels):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of levels between 0 and 1, such as 0.05,0.95"
+        )
+    return list(dict.fromkeys(levels))

@@ -1,0 +1,207 @@
+"""The commands. Each computes its result and leaves the writing to `main`."""
+
+import argparse
+import platform
+import time
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import smcjax as smc
+from smcjax._records import brief, columns
+from smcjax._trees import PyTree, default_float, index
+from smcjax.cli._csv_write import write_csv
+from smcjax.cli._data import Data, labelled, place, read_data
+from smcjax.cli._json import write_json
+from smcjax.cli._messages import in_flags, note, tell
+from smcjax.cli._models import EXACT, canonical, check_unedited, load_model
+from smcjax.cli._output import write_text
+from smcjax.cli._params import choose_params, read_params
+from smcjax.estimation._tuning import DEFAULT_METHOD
+
+
+class Outcome(NamedTuple):
+    """How to write a result to a path or to standard output, and whether the run succeeded."""
+
+    write: Callable[[str | None], None]
+    succeeded: bool
+
+
+def fit(args: argparse.Namespace) -> Outcome:
+    """`smcjax fit`."""
+    model, method, data = load_model(args.model), _method(args), _read(args, args.column)
+    params, from_start = choose_params(model, data.ys, read_params(args.params, args.fixed))
+    fixed = [entry.partition("=")[0].strip() for entry in args.fixed]
+    if held := {name: from_start[name] for name in fixed if name in from_start}:
+        note(f"Holding {_listed(held)}, from the model's start. Choose with --fixed NAME=VALUE.")
+    check_unedited(args.model, args.checkpoint)
+    tell(args, f"Fitting {args.model} to {len(data):,} steps of {_observed(data)}.")
+    problem = (jax.random.key(args.seed), model, params, data.ys, method)
+    options: dict[str, Any] = {"inputs": data.inputs, "fixed": fixed or None}
+    options.update(max_steps=args.max_steps, progress=_progress(args), checkpoint=args.checkpoint)
+    if args.starts == 1:
+        result = smc.fit(*problem, **options)
+        values = result.log_likelihood[None]
+    else:
+        several = smc.batch.multistart(*problem, starts=args.starts, **options)
+        result, values = several.best, several.log_likelihoods
+        tell(args, repr(several))
+    tell(args, _estimates(result))
+    report = {
+        "params": result.params,
+        "standard_errors": result.standard_errors,
+        "log_likelihood": result.log_likelihood,
+        "log_likelihood_error": result.log_likelihood_error,
+        "converged": bool(result.converged),
+        "message": in_flags(result.message),
+        "num_steps": int(result.num_steps),
+        "names": result.names,
+        "covariance": result.covariance,
+        "log_likelihoods": values,
+        "seed": args.seed,
+        "settings": _settings(args, data, params, fixed, result.method),
+        "versions": _versions(),
+    }
+    return Outcome(lambda path: write_json(path, report), bool(result.converged))
+
+
+def _settings(
+    args: argparse.Namespace, data: Data, start: PyTree, fixed: list[str], method: smc.Method
+) -> dict[str, Any]:
+    return {
+        "model": args.model,
+        "data": args.data,
+        "columns": data.table.names[: data.num_observed],
+        "inputs": data.table.names[data.num_observed :],
+        "rows": len(data),
+        "method": "kalman" if isinstance(method, smc.Kalman) else "particle",
+        "particles": getattr(method, "num_particles", None),
+        "start": start,
+        "fixed": fixed,
+        "starts": args.starts,
+        "max_steps": args.max_steps,
+        "float64": np.dtype(default_float()).itemsize == 8,
+    }
+
+
+def _versions() -> dict[str, str]:
+    others = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {"smcjax": smc.__version__, **others, "python": platform.python_version()}
+
+
+def estimate_states(args: argparse.Namespace) -> Outcome:
+    """`smcjax filter` and `smcjax smooth`."""
+    model, method = load_model(args.model), _method(args) or DEFAULT_METHOD
+    data = _read(args, args.column)
+    params = _params(args, model, data.ys)
+    task = smc.filter if args.command == "filter" else smc.smooth
+    key, options = jax.random.key(args.seed), {"inputs": data.inputs, "quantiles": args.quantiles}
+    result = jax.device_get(task(key, model, params, data.ys, method, **options))
+    table = columns("mean", result.mean) | columns("variance", result.variance)
+    for at, level in enumerate(args.quantiles or ()):
+        table |= columns(f"quantile_{level}", index(result.quantiles, (slice(None), at)))
+    if isinstance(result, smc.FilterResult):
+        table["log_likelihood_increment"] = result.log_likelihood_increments
+    if isinstance(method, smc.ParticleFilter):
+        table |= columns("ess", result.ess)
+    if result.status:
+        note(f"The results are not valid: the run failed at {place(data.table, result.failed_at)}.")
+    else:
+        steps = f"{len(data):,} steps of {_observed(data)}"
+        tell(args, f"The log-likelihood of {steps} is {float(result.log_likelihood):.3f}.")
+    return Outcome(lambda path: write_csv(path, labelled(data.table, table)), not result.status)
+
+
+def simulate(args: argparse.Namespace) -> Outcome:
+    """`smcjax simulate`."""
+    if (args.data is None) == bool(args.input) or (args.label and args.data is None):
+        raise ValueError("A simulation takes --steps N, or else --data FILE with --input NAME.")
+    model = load_model(args.model)
+    data = None if args.data is None else _read(args, None)
+    steps, inputs, read = (len(data), data.inputs, data.table) if data else (args.steps, None, None)
+    params = _params(args, model, None)
+    xs, ys = smc.simulate(jax.random.key(args.seed), model, params, steps, inputs=inputs)
+    table = columns("y", ys) | columns("x", xs if args.states else None)
+    # In the output, a NaN would pass for a missing observation.
+    failed = np.flatnonzero(~np.isfinite(list(table.values())).all(axis=0))
+    if len(failed):
+        note(
+            f"The simulation is not finite at step {failed[0]}. Look for a parameter outside its "
+            "range, or a state that overflows."
+        )
+    if read is not None:
+        for name, column in zip(read.names, read.values.T, strict=True):
+            table[f"input.{name}" if name in table else name] = column
+    return Outcome(lambda path: write_csv(path, labelled(read, table)), not len(failed))
+
+
+def demo(args: argparse.Namespace) -> Outcome:
+    """`smcjax demo`."""
+    model, ys = smc.models.stochastic_volatility(), smc.datasets.wti()
+    start, _ = choose_params(model, ys, None)
+    tell(args, "Compiling and fitting...")
+    began = time.perf_counter()
+    result = smc.fit(jax.random.key(args.seed), model, start, ys, progress=_progress(args))
+    text = (
+        f"Stochastic volatility, fitted to {len(ys):,} daily returns of WTI oil, 2015 to 2018\n"
+        f"{_estimates(result)}\n"
+        f"  Time taken: {time.perf_counter() - began:.1f} seconds, compilation included.\n"
+    )
+    return Outcome(lambda path: write_text(path, text), bool(result.converged))
+
+
+def _method(args: argparse.Namespace) -> smc.Method | None:
+    """The method that the flags ask for. None leaves the number of particles open."""
+    if args.particles is not None:
+        if args.method == "kalman":
+            raise ValueError("--method kalman has no particles. Leave out --particles.")
+        return smc.ParticleFilter(args.particles)
+    default = "kalman" if canonical(args.model) in EXACT else "particle"
+    return smc.Kalman() if (args.method or default) == "kalman" else None
+
+
+def _read(args: argparse.Namespace, observed: list[str] | None) -> Data:
+    data = read_data(args, observed)
+    for doubt in data.table.notes:
+        note(doubt)
+    return data
+
+
+def _params(args: argparse.Namespace, model: smc.Model, ys: PyTree) -> PyTree:
+    params, from_start = choose_params(model, ys, read_params(args.params))
+    if from_start:
+        note(
+            f"Using the model's start, which is not a fit: {_listed(from_start)}. "
+            "Pass values, or the output of `smcjax fit`, with --params."
+        )
+    return params
+
+
+def _progress(args: argparse.Namespace) -> bool | None:
+    return False if args.quiet else None
+
+
+def _observed(data: Data) -> str:
+    return ", ".join(map(repr, data.table.names[: data.num_observed]))
+
+
+def _listed(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {brief(np.asarray(value))}" for name, value in values.items())
+
+
+def _estimates(result: smc.FitResult) -> str:
+    """The printed result without its title. If it has not converged, a warning has said why."""
+    lines = repr(result).splitlines()
+    return "\n".join(lines[1:] if result.converged else lines[1:-1])
+
+
+COMMANDS: dict[str, Callable[[argparse.Namespace], Outcome]] = {
+    "fit": fit,
+    "filter": estimate_states,
+    "smooth": estimate_states,
+    "simulate": simulate,
+    "demo": demo,
+}

@@ -1,0 +1,99 @@
+"""The columns of a CSV file as a task's observations and inputs, and its labels for the output."""
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smcjax._trees import PyTree, default_float
+from smcjax.cli._csv_read import Table, read_table
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """What the flags select from a file.
+
+    Attributes:
+        ys: (T,) for one column, (T, K) for several, a dict for named parts, or None for none.
+        inputs: Likewise.
+        table: The columns as they were read, the observations first.
+        num_observed: How many of them are observations.
+    """
+
+    ys: PyTree
+    inputs: PyTree
+    table: Table
+    num_observed: int
+
+    def __len__(self) -> int:
+        return len(self.table.values)
+
+
+def read_data(args: argparse.Namespace, columns: Sequence[str] | None) -> Data:
+    """Reads `args.data`. With `columns` None, it reads only the inputs."""
+    if args.input and columns is not None and not columns:
+        raise ValueError("With --input, name the observations too, with --column.")
+    y_parts, y_names = _split("--column", columns or [])
+    input_parts, input_names = _split("--input", args.input)
+    options = {"label": args.label, "encoding": args.encoding, "decimal": args.decimal}
+    table = read_table(args.data, [*y_names, *input_names], **options)
+    if repeated := [name for name in table.names if table.names.count(name) > 1]:
+        raise ValueError(f"The column {repeated[0]!r} is chosen twice. Name it once.")
+    count = len(table.names) - len(input_names)
+    for step, column in np.argwhere(np.isnan(table.values[:, count:])):
+        raise ValueError(
+            f"The input {table.names[count + column]!r} is missing at {place(table, step)}. "
+            "Only observations may be missing: fill it in."
+        )
+    table = dataclasses.replace(table, notes=(*table.notes, *_check_precision(table)))
+    ys, inputs = np.split(table.values, [count], axis=1)
+    return Data(_shaped(ys, y_parts), _shaped(inputs, input_parts), table, count)
+
+
+def _split(flag: str, entries: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The parts and the columns of entries `PART=NAME`. Plain names have no parts."""
+    named = [entry.split("=", 1) for entry in entries if "=" in entry]
+    named = [pair for pair in named if pair[0].isidentifier()]
+    if named and len(named) < len(entries):
+        raise ValueError(f"Give every {flag} as PART=NAME, or none.")
+    return [part for part, _ in named], [name for _, name in named] or list(entries)
+
+
+def _shaped(values: np.ndarray, parts: Sequence[str] = ()) -> PyTree:
+    if parts:
+        return {part: _shaped(values[:, np.array(parts) == part]) for part in parts}
+    return None if not values.size else values[:, 0] if values.shape[1] == 1 else values
+
+
+def _check_precision(table: Table) -> list[str]:
+    """Refuses numbers that overflow, and notes those whose changes are lost to rounding."""
+    limits, notes = np.finfo(default_float()), []
+    for name, column in zip(table.names, table.values.T, strict=True):
+        seen = column[~np.isnan(column)]
+        largest = np.abs(seen).max()
+        if limits.bits == 32 and largest > float(limits.max):
+            raise ValueError(f"The column {name!r} holds {largest:g}. Rescale it or use --float64.")
+        changes = np.abs(np.diff(seen))
+        if limits.bits == 32 and changes.any() and changes.mean() < 100 * limits.eps * largest:
+            notes.append(
+                f"The changes in the column {name!r} are too small beside its size for single "
+                "precision. Pass --float64, or subtract a constant."
+            )
+    return notes
+
+
+def place(table: Table, step: int) -> str:
+    """A step, with its label if the file has one."""
+    label = f" ({table.label_name or 'label'} {table.labels[step]})" if table.labels else ""
+    return f"step {step}{label}"
+
+
+def labelled(table: Table | None, columns: dict[str, Any]) -> dict[str, Any]:
+    """`columns` behind the file's labels, or else behind the step `t`."""
+    if table is None or table.labels is None:
+        name, labels = "t", np.arange(len(next(iter(columns.values()))))
+        return {"step" if name in columns else name: labels} | columns
+    name = table.label_name or "index"
+    return {"label" if name in columns else name: table.labels} | columns
