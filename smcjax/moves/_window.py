@@ -83,8 +83,8 @@ def walk(
         return leaf + jnp.broadcast_to(scale, leaf.shape).astype(leaf.dtype) * noise
 
     old = index(window.states, slice(1, None))
-    structure = jax.tree.structure(old)
-    keys = structure.unflatten(list(_random.split(key, structure.num_leaves)))
+    leaves, structure = jax.tree.flatten(old)
+    keys = jax.tree.unflatten(structure, list(_random.split(key, len(leaves))))
     states = _joined(window, select(frames.t >= first, jax.tree.map(step, keys, old, scales), old))
 
     def compare(row: Any) -> tuple[jax.Array, jax.Array]:

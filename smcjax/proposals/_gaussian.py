@@ -13,6 +13,8 @@ from smcjax.proposals._whitened import dot
 # How many standard deviations out an approximation is compared with its target.
 _PROBE = 3.0
 _MOST_DOUBT = 0.25
+# The doubt in one that holds near its mean, but not across the prior.
+_FAR_DOUBT = 0.1
 
 
 class Gaussian(NamedTuple):
@@ -44,13 +46,19 @@ class Gaussian(NamedTuple):
     def doubt(self, log_target: Callable[[jax.Array], jax.Array]) -> jax.Array:
         """From 0, if the target falls off about as fast as this normal, up to `_MOST_DOUBT`."""
         axes = jax.vmap(self.spread)(_PROBE * jnp.eye(len(self.mean), dtype=self.mean.dtype))
-        offsets = jnp.concatenate([jnp.zeros_like(axes[:1]), axes, -axes])
+        # Two more points, on either side of the prior, look for signs of another mode.
+        reach = 2 * self.mean * jax.lax.rsqrt(dot(self.mean, self.mean) + 1e-30)
+        far = jnp.stack([reach - self.mean, -reach - self.mean])
+        offsets = jnp.concatenate([jnp.zeros_like(axes[:1]), far, axes, -axes])
         heights = jax.vmap(log_target)(self.mean[None] + offsets)
-        highest = jnp.where(jnp.isnan(heights[1:]), -jnp.inf, heights[1:]).max()
+        highest = jnp.where(jnp.isnan(heights[3:]), -jnp.inf, heights[3:]).max()
         # The allowance keeps rounding from casting doubt on an exact fit.
         allowance = 0.5 + 16 * jnp.finfo(heights.dtype).eps * jnp.abs(heights[0])
         excess = highest - heights[0] + _PROBE**2 / 2 - allowance
-        return jnp.where(jnp.isnan(excess), _MOST_DOUBT, jnp.clip(excess / 10, 0, _MOST_DOUBT))
+        near = jnp.where(jnp.isnan(excess), _MOST_DOUBT, jnp.clip(excess / 10, 0, _MOST_DOUBT))
+        scaled = jax.vmap(lambda offset: _linalg.matvec(self.root.T, offset))(far)
+        shallow = heights[0] - heights[1:3] + allowance < jax.vmap(dot)(scaled, scaled) / 4
+        return jnp.maximum(near, jnp.where(shallow.any(), _FAR_DOUBT, 0))
 
 
 def _sweep(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, size: int) -> Any:

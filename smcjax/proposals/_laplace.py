@@ -30,7 +30,7 @@ class _Point(NamedTuple):
 class _Search(NamedTuple):
     best: _Point
     radius: jax.Array
-    count: jax.Array
+    trials: jax.Array
 
     @property
     def length(self) -> jax.Array:
@@ -88,10 +88,10 @@ class Laplace(Guided):
             better = (height > search.best.height) & jnp.isfinite(height + q.log_peak + step.sum())
             taken = search.share * search.length
             radius = jnp.where(better, jnp.maximum(search.radius, 4 * taken), taken / 4)
-            return _Search(select(better, point, search.best), radius, search.count + 1)
+            return _Search(select(better, point, search.best), radius, search.trials + 1)
 
         def unfinished(search: _Search) -> jax.Array:
-            return (search.count == 0) | (~search.settled & (search.count < self.max_iterations))
+            return (search.trials == 0) | (~search.settled & (search.trials < self.max_iterations))
 
         zero = jnp.zeros((), noise.origin.dtype)
         prior = Gaussian(noise.origin, jnp.eye(noise.size, dtype=zero.dtype))

@@ -1,5 +1,6 @@
 """Proposals that make the observation's mean linear in the noise."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -7,12 +8,16 @@ import jax
 import jax.numpy as jnp
 
 from smcjax import _linalg
-from smcjax._trees import default_float
+from smcjax._checks import whole_number
+from smcjax._trees import default_float, select
 from smcjax.dist._base import Elementwise
 from smcjax.dist._normal import LogNormal, MultivariateNormal
 from smcjax.proposals._gaussian import Gaussian, regression
 from smcjax.proposals._guided import Guided
 from smcjax.proposals._whitened import Whitened, parts
+
+# A rise in log-density that is worth another expansion.
+_LEAST_GAIN = 0.01
 
 
 class _Errors(NamedTuple):
@@ -43,17 +48,13 @@ class _ByMoments(Guided):
             errors.spreads.append(spread.astype(default_float()))
         return errors
 
-    def _linearize(self, noise: Whitened) -> tuple[_Errors, list[jax.Array]]:
-        """The errors at z = 0, and each part's slopes (k, m), whose last rows belong to z."""
-        raise NotImplementedError
-
-    def _approximate(self, noise: Whitened) -> Gaussian:
+    def _update(self, noise: Whitened, errors: _Errors, slopes: list[jax.Array]) -> Gaussian:
+        """From the errors at z = 0, and each part's slopes (k, m), whose last rows belong to z."""
         if not noise.moves(lambda z: self._errors(noise, z).means):
             raise TypeError(
                 f"{self._name} follows the mean of the model's observation, which does not depend "
                 "on the state's Gaussian parts here. Use proposals.Laplace()."
             )
-        errors, slopes = self._linearize(noise)
         seen = [
             own for _, own in parts(noise.observation(noise.origin), noise.stage.frame.observed)
         ]
@@ -87,23 +88,46 @@ class Linearized(_ByMoments):
     additive noise; for counts, volatility or heavy tails use `Laplace`.
 
     Reference: Doucet, Godsill and Andrieu (2000).
+
+    Attributes:
+        max_iterations: The expansion is repeated about its own result while that improves, at most
+            this often. With 1, a sharp nonlinear sensor can do worse than with no proposal.
     """
 
-    def _linearize(self, noise: Whitened) -> tuple[_Errors, list[jax.Array]]:
-        errors, along = jax.linearize(lambda z: self._errors(noise, z), noise.origin)
-        return errors, jax.vmap(along)(jnp.eye(noise.size, dtype=default_float())).means
+    _: dataclasses.KW_ONLY
+    max_iterations: int = 10
+
+    def __post_init__(self) -> None:
+        count = whole_number("max_iterations", self.max_iterations)
+        object.__setattr__(self, "max_iterations", count)
+
+    def _approximate(self, noise: Whitened) -> Gaussian:
+        identity = jnp.eye(noise.size, dtype=default_float())
+
+        def improve(search: Any) -> Any:
+            best, height, count, _ = search
+            errors, along = jax.linearize(lambda z: self._errors(noise, z), best.mean)
+            means = jax.tree.map(jnp.subtract, errors.means, along(best.mean).means)
+            q = self._update(noise, errors._replace(means=means), jax.vmap(along)(identity).means)
+            reached = noise.log_target(q.mean)
+            better = reached > height + _LEAST_GAIN
+            return *select(better, (q, reached), (best, height)), count + 1, better
+
+        lowest = jnp.full((), -jnp.inf, default_float())
+        start = Gaussian(noise.origin, identity), lowest, jnp.int32(0), jnp.asarray(True)
+        return jax.lax.while_loop(lambda s: s[3] & (s[2] < self.max_iterations), improve, start)[0]
 
 
 class Unscented(_ByMoments):
     """An unscented Kalman update for each particle, from 2d + 1 points of the prior.
 
-    Like `Linearized`, but the slopes are averages over the prior's width, and curvature counts as
-    more noise. This is the optimal proposal if the observation is linear-Gaussian.
+    Like one step of `Linearized`, but the slopes are averages over the prior's width, and
+    curvature counts as more noise. It is optimal if the observation is linear-Gaussian.
 
     Reference: van der Merwe, Doucet, de Freitas and Wan (2000).
     """
 
-    def _linearize(self, noise: Whitened) -> tuple[_Errors, list[jax.Array]]:
+    def _approximate(self, noise: Whitened) -> Gaussian:
         size = noise.size
         # √3 matches the normal's fourth moment. Above d = 3 it would need a negative weight.
         reach = math.sqrt(max(3, size))
@@ -121,4 +145,4 @@ class Unscented(_ByMoments):
             bends = [math.sqrt(centre) * (values[:1] - mean), ((up + down) / 2 - mean) / reach]
             return jnp.concatenate([*bends, (up - down) / (2 * reach)])
 
-        return jax.tree.map(average, errors), list(map(slopes, errors.means))
+        return self._update(noise, jax.tree.map(average, errors), list(map(slopes, errors.means)))

@@ -169,11 +169,12 @@ def test_laplace_finds_hard_modes(observation, cases, least_ess):
         assert abs(info.log_likelihood_increment - exact) < 4 * error + 1e-3
 
 
-def test_two_modes_are_both_reached():
-    model = one_step(lambda p, x: dist.Normal((x + 0.2) ** 2, 0.3))
-    exact = by_quadrature(lambda x: dist.Normal((x + 0.2) ** 2, 0.3).log_prob(1.0))
-    method = smc.ParticleFilter(2000, proposal=proposals.Unscented())
-    infos = over_keys(lambda key: method.init(key, model, None, 1.0)[1], 100)
+@pytest.mark.parametrize("proposal", ALL[1:], ids=repr)
+def test_two_modes_are_both_reached(proposal):
+    model = one_step(lambda p, x: dist.Normal((x + 0.2) ** 2, 0.1))
+    exact = by_quadrature(lambda x: dist.Normal((x + 0.2) ** 2, 0.1).log_prob(1.0))
+    method = smc.ParticleFilter(2000, proposal=proposal)
+    infos = over_keys(lambda key: method.init(key, model, None, 1.0)[1], 800)
     assert_unbiased(infos.log_likelihood_increment, exact, within=0.03)
 
 
