@@ -19,12 +19,13 @@ from smcjax._model.space import Space, parameter_space, spread
 from smcjax._model.stage import Stage
 from smcjax._progress import Progress
 from smcjax._records import Record
-from smcjax._tasks.scan import prepare, scan_filter
+from smcjax._tasks.scan import scan_filter
 from smcjax._trees import PyTree, default_float, is_traced, take
 from smcjax._weights import normalize, weighted_mean
 from smcjax.estimation._fit_result import FitTrace
 from smcjax.estimation._iterated_result import IteratedFilteringResult, report
 from smcjax.estimation._liu_west_carrier import Carrier, check_carrier
+from smcjax.estimation._posterior_pass import check_call
 from smcjax.filters._method import Method, StepInfo
 from smcjax.filters._particle import ParticleFilter
 
@@ -45,7 +46,7 @@ def iterated_filtering(
     fixed: PyTree = None,
     num_iterations: int = 100,
     perturbation: PyTree = None,
-    cooling: float = 0.02,
+    cooling: float = 0.05,
     progress: bool | None = None,
     checkpoint: Any = None,
 ) -> IteratedFilteringResult:
@@ -61,7 +62,8 @@ def iterated_filtering(
         model: The model. Its transition needs no density and no derivative.
         params: The start.
         ys: The observations, with time on the leading axis (T,).
-        method: A `ParticleFilter` without a move. By default it has 2,048 particles.
+        method: A `ParticleFilter` without a move. By default it has 2,048 particles, and up to
+            8,192 on a short series.
         inputs: Known covariates, with the leading axis (T,).
         mask: False where an observation is missing.
         constraints: A pytree prefix of `params`. By default, the model's own.
@@ -69,7 +71,7 @@ def iterated_filtering(
         num_iterations: The number of passes.
         perturbation: The standard deviation of one step in the first pass: a number, or a pytree
             prefix of `params`. For a constrained parameter it is on the log or logit scale. By
-            default it is 1/√T there, and for any other parameter its own size over √T, and it is
+            default it is 1/√T there, and for any other parameter its own size over √T, which is
             cut wherever the data pin the parameter down much more closely.
         cooling: The last pass's steps as a share of the first's. They shrink geometrically.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
@@ -78,8 +80,10 @@ def iterated_filtering(
     Returns:
         An `IteratedFilteringResult`, whose `params` can start `fit`.
     """
-    method = ParticleFilter(2048) if method is None else method
-    series = prepare("iterated_filtering", key, model, ys, method, inputs, mask)
+    series = check_call("iterated_filtering", key, model, ys, method, inputs, mask, "params")
+    if method is None:
+        # A short series can afford more particles, and fewer of them survive a pass by luck.
+        method = ParticleFilter(min(max(2**17 // len(series) // 1024 * 1024, 2048), 8192))
     inner = check_carrier("iterated_filtering", method)
     constraints = model.constraints if constraints is None else constraints
     space = parameter_space(params, constraints, fixed)
@@ -220,13 +224,12 @@ def _advance(
         travel = jnp.abs(estimate - search.estimates[jnp.maximum(done - 1, 0)])
         # Steps far longer than the standard error follow the noise. They are cut once the
         # parameter has arrived, and restored if it sets off again.
-        too_long = jnp.maximum(swarm.std(0), travel) < stride / 2
-        too_long &= plan.has_units | (elapsed > 0.5)
-        change = jnp.where(too_long, 0.6, jnp.where(travel > stride, 1.5, 1)).astype(start.dtype)
+        too_long = plan.has_units & (swarm.std(0) < stride / 2) & (travel < stride / 4)
+        change = jnp.where(too_long, 0.6, jnp.where(travel > stride / 2, 1.5, 1))
         return _Search(
             done + 1,
             swarm,
-            jnp.minimum(search.narrowing * change, 1),
+            jnp.minimum(search.narrowing * change.astype(start.dtype), 1),
             search.estimates.at[done].set(estimate),
             search.log_likelihoods.at[done].set(scanned.log_likelihood),
             search.passes_with_nan + saw_nan.any().astype(jnp.int32),
@@ -241,12 +244,15 @@ def _conclude(
 ) -> tuple[list[jax.Array], list[jax.Array], dict[str, jax.Array]]:
     """The estimated leaves, their trace, and what the plain filter finds at the estimate."""
 
+    # Resampling makes the swarm drift at random about the maximum, which an average evens out.
+    estimate = estimates[-max(len(estimates) // 3, 1) :].mean(0)
+
     def leaves(free: jax.Array) -> list[jax.Array]:
         every = jax.tree.leaves(space.from_free(free))
         return [every[slot.leaf] for slot in space.slots]
 
     def run(key: jax.Array) -> Any:
-        scanned = scan_filter(key, model, space.from_free(estimates[-1]), series, method)
+        scanned = scan_filter(key, model, space.from_free(estimate), series, method)
         return scanned.log_likelihood, scanned.status, scanned.failed_at
 
     keys = _random.split(_random.fold_in(key, len(estimates)), _NUM_CHECKS)
@@ -260,7 +266,7 @@ def _conclude(
         "status": statuses[telling],
         "failed_at": failures[telling],
     }
-    return leaves(estimates[-1]), jax.vmap(leaves)(estimates), checks
+    return leaves(estimate), jax.vmap(leaves)(estimates), checks
 
 
 def _with_leaves(space: Space, estimated: list[jax.Array], keep: bool = False) -> PyTree:

@@ -16,12 +16,12 @@ class IteratedFilteringResult(Record):
     """What `iterated_filtering` found, in M passes.
 
     Attributes:
-        params: The estimate: the swarm's mean, averaged over the last pass.
+        params: The estimate: the swarm's mean, averaged over the last third of the passes.
         log_likelihood: That of the plain filter at `params`, from the mean likelihood of 8 runs.
         log_likelihood_error: Its Monte Carlo standard error.
         status: The `Status` of those runs, which is `Status.OK` unless their mean failed.
         failed_at: The step at which they failed, or -1.
-        trace: A `FitTrace` with a point for each pass. Its log-likelihood is that of the filter
+        trace: A `FitTrace` with the swarm's mean in each pass. Its log-likelihood is that of the filter
             with wandering parameters.
     """
 
@@ -35,10 +35,16 @@ class IteratedFilteringResult(Record):
     def _rows(self) -> list[tuple[str, ...]]:
         if is_traced(self) or getattr(self.status, "ndim", 1):
             return super()._rows()
-        path = named_columns(self.trace.params)
+        names = named_columns(self.trace.params)
+        values = named_columns(
+            jax.tree.map(
+                lambda leaf: np.asarray(leaf)[None] if isinstance(leaf, jax.Array) else None,
+                self.params,
+            )
+        )
         error = f"± {float(self.log_likelihood_error):.2g}"
         return [
-            *((name, brief(column[-1])) for name, column in path.items()),
+            *((name, brief(values[name][0])) for name in names),
             ("log_likelihood", f"{brief(self.log_likelihood)} {error}"),
             ("status", Status(int(self.status)).name),
         ]

@@ -43,10 +43,17 @@ class Steps(NamedTuple):
 
 
 def check_call(
-    task: str, key: Any, model: Any, ys: Any, method: Any, inputs: Any, mask: Any
+    task: str,
+    key: Any,
+    model: Any,
+    ys: Any,
+    method: Any,
+    inputs: Any,
+    mask: Any,
+    third: str = "prior",
 ) -> Series:
-    """Checks the arguments that the Bayesian estimators share. `method` may be None."""
-    call = f"{task}(key, model, prior, ys, method)"
+    """Checks the arguments that the estimators share. `method` may be None."""
+    call = f"{task}(key, model, {third}, ys, method)"
     check_key(key, call)
     check_model(model, call)
     if method is not None:

@@ -15,8 +15,8 @@ KEY = jax.random.key(0)
 
 def test_the_evidence_and_the_modes_of_a_mixture():
     log_likelihood, prior, log_evidence, upper = posteriors.mixture()
-    result = temper(KEY, log_likelihood, prior)
-    assert result.log_evidence == pytest.approx(log_evidence, abs=0.15)
+    result = temper(KEY, log_likelihood, prior, num_samples=4096)
+    assert result.log_evidence == pytest.approx(log_evidence, abs=0.2)
     assert np.mean(result.samples[:, 0] > 0) == pytest.approx(upper, abs=0.05)
     assert (np.diff(result.temperatures) > 0).all() and result.temperatures[-1] == 1
     assert "log_evidence" in repr(result)

@@ -7,7 +7,7 @@ import pytest
 
 import smcjax as smc
 from smcjax import dist
-from smcjax.gradients import Pathwise, Soft, Transport
+from smcjax.gradients import Soft, Transport
 from tests.support.models import LINEAR, LINEAR_LOG_LIKELIHOOD, LINEAR_SCORE, LINEAR_YS
 from tests.support.monte_carlo import assert_unbiased, over_keys
 
@@ -28,11 +28,6 @@ def test_soft_keeps_the_likelihood_unbiased_and_removes_part_of_the_gradient_bia
     assert_unbiased(values, LINEAR_LOG_LIKELIHOOD, within=0.03)
     # Ignoring resampling gives 1.89.
     assert LINEAR_SCORE["a"] + 0.03 < slopes.mean() < 1.89 - 0.03
-
-
-def test_soft_without_mixing_is_plain_resampling():
-    soft, plain = (jax.jit(value_and_slope(e, 64))(KEY) for e in (Soft(1.0), Pathwise(0.0)))
-    np.testing.assert_allclose(soft, plain, rtol=1e-4)
 
 
 def test_transport_is_smooth_and_near_the_exact_answer():

@@ -10,8 +10,8 @@ from smcjax import dist
 
 
 def train(key, loss, params, num_steps, rate):
-    """Adam on `loss(params, key)`, with a decaying rate."""
-    optimizer = optax.adam(optax.cosine_decay_schedule(rate, num_steps))
+    """Adam on `loss(params, key)`. Its memory is short, since the first gradients are huge."""
+    optimizer = optax.adam(optax.cosine_decay_schedule(rate, num_steps), b2=0.9)
     state = optimizer.init(eqx.filter(params, eqx.is_array))
 
     @eqx.filter_jit
