@@ -25,7 +25,7 @@ def run(quick: bool) -> None:
             rows.append([name, threshold, *_measure(model, params, ys, method, truth, runs)])
     report.table(
         f"Coverage of 95% intervals for the filter's mean over the first and last tenth of "
-        f"{steps:,} steps, with N = {n:,} and {runs} runs. Then the log-likelihood's standard error "
+        f"{steps:,} steps, with N = {n:,} and {runs} runs. Then the log-likelihood's error "
         "from one run, and its spread over the runs.",
         ["Model", "Threshold", "Early", "Late", "Error, least", "median", "most", "Spread"],
         rows,

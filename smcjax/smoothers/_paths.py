@@ -12,7 +12,7 @@ from smcjax._memory import check_fits, size_of
 from smcjax._model.model import Cloud
 from smcjax._model.stage import Stage
 from smcjax._tasks.scan import Scanned
-from smcjax._trees import PyTree, default_float, index, leading_size
+from smcjax._trees import PyTree, default_float, leading_size
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import StepInfo
 from smcjax.filters._status import Status

@@ -101,8 +101,8 @@ def _warn_of_collapse(ess: np.ndarray, filter_ess: np.ndarray) -> None:
     if len(collapsed) > 1:
         warn(
             f"The smoother's estimates rest on fewer than {_FEWEST} distinct particles at "
-            f"{len(collapsed)} steps, from {collapsed[0]} to {collapsed[-1]}, so they are noisy and "
-            "their variances too small. Use more particles or smoothers.FixedLag with a short lag; "
+            f"{len(collapsed)} steps, from {collapsed[0]} to {collapsed[-1]}, so they are noisy "
+            "and their variances too small. Use more particles or a short smoothers.FixedLag; "
             "or, if all of the state has noise and a density, Backward with more metropolis_steps."
         )
 
