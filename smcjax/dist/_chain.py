@@ -12,7 +12,7 @@ from smcjax.dist._compose import either
 
 
 class Chain(Distribution):
-    """The dict `{names[0]: a, names[1]: b}`, where a is drawn from `first`, and b from `then(a)`."""
+    """The dict `{names[0]: a, names[1]: b}`, with a drawn from `first`, and b from `then(a)`."""
 
     _arrays = ("first",)
     _statics = ("then", "names")

@@ -165,5 +165,5 @@ def _check_states(stage: Stage, point: PyTree, *, first: bool) -> None:
     if forms[0] != forms[1]:
         raise TypeError(
             f"The model's states are like {describe(draw)}, but each of Grid's points is like "
-            f"{describe(point)}. Give integers for a discrete state and floats for a continuous one."
+            f"{describe(point)}. Give integers for a discrete state, floats for a continuous one."
         )

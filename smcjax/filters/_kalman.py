@@ -12,6 +12,7 @@ from smcjax._model.stage import Stage
 from smcjax._trees import PyTree, has_nan, select
 from smcjax.filters._kalman_algebra import Gaussian, predict, predict_jointly, root, update
 from smcjax.filters._kalman_form import (
+    Linear,
     flatten,
     initial_form,
     observation_form,
@@ -19,6 +20,7 @@ from smcjax.filters._kalman_form import (
     transition_form,
 )
 from smcjax.filters._method import FilterState, Method, StepInfo, exact_info
+from smcjax.filters._status import Status
 
 
 class KalmanState(FilterState):
@@ -63,6 +65,9 @@ class Kalman(Method):
     any way on the parameters, `ctx.t`, `ctx.inputs` and `ctx.y_prev`. Covariances may be singular.
     Any other model raises a `TypeError`.
 
+    In float32, a nearly flat prior on an element that is only seen through others, such as a
+    trend's slope, can round the noise away. The status is then `Status.IMPRECISE`.
+
     Its state is a `KalmanState`. The key is not used.
     """
 
@@ -99,4 +104,19 @@ def _observe(
     flat, unravel = ravel_pytree(like)
     size = len(flat)
     state = KalmanState(frame.t, frame.y, unravel(mean[:size]), covariance[:size, :size])
-    return state, exact_info(log_increment)
+    info = exact_info(log_increment)
+    imprecise = _lost_digits(ahead, after, form) & (info.status == Status.OK.value)
+    return state, info._replace(status=jnp.where(imprecise, Status.IMPRECISE.value, info.status))
+
+
+def _lost_digits(ahead: Gaussian, after: Gaussian, form: Linear) -> jax.Array:
+    """Whether a variance fell so far that rounding is over 2% of what is left.
+
+    Joseph's form protects an element with a sensor of its own, and a noiseless sensor may rightly
+    leave nothing.
+    """
+    reads = form.matrix != 0
+    protected = (reads & (reads.sum(1, keepdims=True) == 1)).any(0)
+    rounding = jnp.finfo(ahead.mean.dtype).eps * jnp.diagonal(ahead.covariance)
+    lost = rounding > 0.02 * jnp.abs(jnp.diagonal(after.covariance))
+    return (lost & ~protected).any() & (jnp.diagonal(form.covariance) > 0).all()

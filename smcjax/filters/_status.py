@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
         BOUND_VIOLATED: A density passed the `log_bound` that was promised for it.
         BUDGET_EXHAUSTED: A rejection loop ran out of trials.
         OFF_GRID: A `Grid` missed part of the distribution, so its results are inaccurate.
+        IMPRECISE: Rounding cost `Kalman` most of a variance's digits.
     """
 
     OK = 0
@@ -33,6 +34,7 @@ class Status(enum.IntEnum):
     BOUND_VIOLATED = 3
     BUDGET_EXHAUSTED = 4
     OFF_GRID = 5
+    IMPRECISE = 6
 
 
 class FilterWarning(RuntimeWarning):
@@ -40,6 +42,11 @@ class FilterWarning(RuntimeWarning):
 
 
 _ADVICE = {
+    Status.IMPRECISE: (
+        "the state's variance is so much larger than the observation's noise that rounding makes "
+        "the results inaccurate. Narrow the initial distribution, or use float64: "
+        "jax.config.update('jax_enable_x64', True)."
+    ),
     Status.OFF_GRID: (
         "the grid misses part of the state's distribution, or its points are too far apart, so the "
         "results are inaccurate. Widen it, or add points. Every continuous element needs noise."

@@ -95,7 +95,7 @@ class _Euler(Settings):
     def step(
         self, p: PyTree, x: PyTree, ctx: Context, dt: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """The flattened mean (d,) after a sub-step, and the noise's scales (d,) or matrix (d, k)."""
+        """The flat mean (d,) after a sub-step, and the noise's scales (d,) or matrix (d, k)."""
         flat, _ = ravel_pytree(x)
         drift = _flat_like("drift", call_user("diffusion's drift", self.drift, p, x, ctx), x)
         scale = call_user("diffusion's volatility", self.volatility, p, x, ctx)

@@ -139,6 +139,17 @@ def test_a_diffuse_prior_does_not_swamp_sharp_sensors():
     assert_allclose([out.mean[0], out.variance[0]], [1.1, 0.005], rtol=1e-4)
 
 
+def test_rounding_in_a_diffuse_trend_is_reported():
+    trend = smc.Model(
+        lambda p, ctx: dist.Normal(jnp.zeros(2), 1e7**0.5),
+        lambda p, x, ctx: dist.Normal(jnp.array([x[0] + x[1], x[1]]), 0.1 * p),
+        lambda p, x, ctx: dist.Normal(x[0], p),
+    )
+    assert smc.filter(KEY, trend, 10.0, LINEAR_YS, KALMAN).status == smc.Status.OK
+    with pytest.warns(smc.FilterWarning, match="step 1.*float64"):
+        assert smc.filter(KEY, trend, 0.1, LINEAR_YS, KALMAN).status == smc.Status.IMPRECISE
+
+
 def test_noiseless_sensors_must_agree():
     assert_allclose(_sensed_twice(1.0, 0.0, [1.0, 1.0]).log_likelihood, -1.41894, atol=1e-4)
     with pytest.warns(smc.FilterWarning, match="step 0"):

@@ -104,7 +104,7 @@ def test_many_particles_simulations_and_forecasts():
 
 def test_refuses_a_nonlinear_part():
     model = _built(1.0, lambda p, u, x, ctx: dist.Normal(jnp.sin(x), 1.0))
-    with pytest.raises(TypeError, match="conditionally_linear needs x.*transition has a mean"):
+    with pytest.raises(TypeError, match=r"conditionally_linear needs x.*transition has a mean"):
         smc.log_likelihood(KEY, model, PARAMS, YS, smc.ParticleFilter(3))
     with pytest.raises(TypeError, match=r"transition must take \(p, sampled, x, ctx\)"):
         _built(1.0, lambda p, x, ctx: None)

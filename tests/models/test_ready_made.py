@@ -57,7 +57,6 @@ def test_starts_follow_the_data():
 def test_influenza():
     model, ys, pf = models.sir(), reference_table("bsflu")["B"], smc.ParticleFilter(10_000)
     runs = np.asarray(over_keys(lambda k: smc.log_likelihood(k, model, model.start(), ys, pf), 20))
-    print(logsumexp(runs) - np.log(len(runs)), runs.std())
     assert_allclose(logsumexp(runs) - np.log(len(runs)), -73.97, atol=0.5)
 
 
@@ -129,5 +128,4 @@ def test_speech_gains(decibels, least):
     signal = smc.filter(KEY, model, model.start(ys), ys, smc.ParticleFilter(500)).mean["signal"]
     for lag, gain in zip((0, 20), least, strict=True):
         error = signal[lag:, lag] - clean[: len(clean) - lag]
-        print(10 * np.log10(np.mean(noise**2) / np.mean(error**2)), model.start(ys), noise.std())
         assert 10 * np.log10(np.mean(noise**2) / np.mean(error**2)) > gain
