@@ -1,0 +1,83 @@
+"""The time axis."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smcjax._model.data import time_index
+
+
+class Time(NamedTuple):
+    """Where the steps lie on the horizontal axis, and its label."""
+
+    values: np.ndarray
+    label: str
+
+    def describe(self, ax: Any) -> None:
+        """Labels the axis."""
+        ax.set_xlabel(self.label)
+        if self.values.dtype.kind == "M":
+            from matplotlib.dates import ConciseDateFormatter
+
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
+def first_step(result: Any, length: int) -> int:
+    """The time of a result's first row, which is not 0 if it continued from a state."""
+    last = getattr(getattr(result, "state", None), "t", None)
+    return 0 if last is None else max(int(last) + 1 - length, 0)
+
+
+def time_axis(length: int, ys: Any = None, index: Any = None, first: int = 0) -> Time:
+    """`index`, or else the pandas index of `ys`, or else the steps from `first`."""
+    given = index is not None
+    index = index if given else time_index(ys)
+    steps = Time(first + np.arange(length), "step")
+    if index is None:
+        return steps
+    if np.ndim(index) != 1 or len(index) != length:
+        raise ValueError(
+            f"{'index' if given else 'ys'} must have one entry for each of the {length} steps, "
+            f"but its shape is {np.shape(index)}."
+        )
+    values = _positions(index)
+    if values is not None:
+        return Time(values, str(getattr(index, "name", None) or "time"))
+    if given:
+        raise TypeError("index must hold numbers or dates. Convert text with pandas.to_datetime.")
+    return steps
+
+
+def _positions(index: Any) -> np.ndarray | None:
+    """Numbers or datetime64 values. None for labels that are neither, such as text."""
+    if hasattr(index, "start_time"):  # Periods
+        index = index.start_time
+    if getattr(index, "tz", None) is not None:
+        index = index.tz_localize(None)
+    values = np.asarray(index)
+    if values.dtype == object and all(hasattr(value, "toordinal") for value in values):
+        values = values.astype("datetime64[us]")
+    if values.dtype.kind == "m":
+        values = values / np.timedelta64(1, "s")
+    return values if values.dtype.kind in "iufM" else None
+
+
+def continued(past: Time, horizon: int) -> Time:
+    """The `horizon` times that follow `past`, by its calendar or else its typical step."""
+    values, ahead = past.values, np.arange(1, horizon + 1)
+    if values.dtype.kind != "M":
+        step = np.median(np.diff(values)) if len(values) > 1 else 1
+        return Time(values[-1] + step * ahead, past.label)
+    if len(values) < 2:
+        raise ValueError("One date does not tell how long a step is. Pass the future as index=.")
+    step = np.sort(np.diff(values))[(len(values) - 1) // 2]
+    days, months = values.astype("datetime64[D]"), values.astype("datetime64[M]")
+    if step == np.timedelta64(1, "D") and len(values) > 5 and np.is_busday(days).all():
+        return Time(np.busday_offset(days[-1], ahead) + (values[-1] - days[-1]), past.label)
+    for shift in (0, 1):  # The first days of months, and the last
+        if ((days + shift).astype("datetime64[M]") == days + shift).all() and (
+            step > np.timedelta64(27, "D")
+        ):
+            future = months[-1] + shift + np.diff(months).min() * ahead
+            return Time(future.astype("datetime64[D]") - shift, past.label)
+    return Time(values[-1] + step * ahead, past.label)
