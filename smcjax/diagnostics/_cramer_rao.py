@@ -136,7 +136,8 @@ def _step_information(stage: Stage, x: PyTree, x_prev: PyTree) -> tuple[jax.Arra
     prior, observation = stage.prior(x_prev), stage.observation(x, x_prev)
 
     def log_prior(pair: jax.Array) -> jax.Array:
-        return stage.log_prior(*unravel(pair)[::-1], "cramer_rao")
+        before, now = unravel(pair)
+        return stage.log_prior(now, before, "cramer_rao")
 
     def log_observation(pair: jax.Array) -> jax.Array:
         return stage.log_observation(*unravel(pair)[::-1])

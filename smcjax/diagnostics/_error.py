@@ -15,20 +15,20 @@ from smcjax._memory import check_fits
 from smcjax._model.data import Series
 from smcjax._model.model import Model
 from smcjax._model.stage import Stage
-from smcjax._records import Record, columns, dataframe, static_field
+from smcjax._records import columns, dataframe, static_field
 from smcjax._tasks.scan import prepare, report, scan_filter
 from smcjax._trees import PyTree, default_float, index, is_traced, zeros_like
 from smcjax._weights import normalize, weighted_mean
 from smcjax.diagnostics import _families
 from smcjax.filters._method import Method, StepInfo
 from smcjax.filters._particle import ParticleFilter
-from smcjax.filters._status import warn
+from smcjax.filters._status import WithStatus, warn
 from smcjax.filters._step import _tilt
 
 _NO_GRADIENT = "monte_carlo_error has no gradient. Differentiate smcjax.filter or log_likelihood."
 
 
-class MonteCarloError(Record):
+class MonteCarloError(WithStatus):
     """How far one run of a filter may be from the exact filter. Zero for an exact method.
 
     Attributes:
@@ -63,7 +63,8 @@ class MonteCarloError(Record):
             raise ValueError("An exact method has no Monte Carlo error, and needs no particles.")
         pairs = [] if log_likelihood is None else [(self.log_likelihood, log_likelihood)]
         if mean is not None:
-            errors, structure = jax.tree.flatten(self.mean)
+            errors = jax.tree.leaves(self.mean)
+            structure: Any = jax.tree.structure(self.mean)
             alike = np.isscalar(mean) or hasattr(mean, "shape")
             targets = [mean] * len(errors) if alike else structure.flatten_up_to(mean)
             pairs += zip(errors, targets, strict=True)

@@ -14,13 +14,14 @@ from smcjax._jit import jit
 from smcjax._model.data import Series
 from smcjax._model.model import Model
 from smcjax._model.stage import Stage
-from smcjax._records import Record, columns, dataframe
+from smcjax._records import columns, dataframe
 from smcjax._tasks.scan import prepare, report, scan_filter
 from smcjax._trees import PyTree, default_float, is_float
 from smcjax.dist._base import Distribution, Elementwise
 from smcjax.dist._compose import Independent
 from smcjax.dist._normal import MultivariateNormal, Normal
 from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._status import WithStatus
 
 _NO_GRADIENT = (
     "predictive_checks has no gradient. The log-scores are filter's log_likelihood_increments, "
@@ -28,7 +29,7 @@ _NO_GRADIENT = (
 )
 
 
-class PredictiveChecks(Record):
+class PredictiveChecks(WithStatus):
     """How well each observation was predicted from those before it.
 
     Attributes:
@@ -145,10 +146,10 @@ def _checks(
             return _bracket(draw_key, observation, frame.y)
 
         starts = None if previous is None else previous._sample(start_key, num_samples)
-        keys = (_random.particle_keys(part, num_samples) for part in (state_key, draw_key))
-        brackets = jax.vmap(predict)(*keys, starts)
+        keys = [_random.particle_keys(part, num_samples) for part in (state_key, draw_key)]
+        brackets = jax.vmap(predict)(keys[0], keys[1], starts)
         below, upto = jax.tree.map(lambda leaf: leaf.astype(default_float()).mean(0), brackets)
-        structure = jax.tree.structure(frame.y)
+        structure: Any = jax.tree.structure(frame.y)
         jitter_keys = structure.unflatten(list(_random.split(jitter_key, structure.num_leaves)))
 
         def transform(key: jax.Array, low: jax.Array, high: jax.Array, seen: jax.Array) -> Any:

@@ -10,15 +10,16 @@ from smcjax._jit import jit
 from smcjax._model.data import Series
 from smcjax._model.model import Model
 from smcjax._model.stage import Stage
-from smcjax._records import Record, columns, dataframe
+from smcjax._records import columns, dataframe
 from smcjax._tasks.scan import prepare, report, scan_filter
 from smcjax._trees import PyTree, take
 from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._status import WithStatus
 
 _NO_GRADIENT = "Weight diagnostics have no gradient. Differentiate smcjax.filter or log_likelihood."
 
 
-class WeightDiagnostics(Record):
+class WeightDiagnostics(WithStatus):
     """The cloud after each step. All but `status` and `failed_at` have the shape (T,).
 
     Attributes:

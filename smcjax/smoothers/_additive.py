@@ -21,6 +21,7 @@ from smcjax._trees import PyTree, default_float, index, take, zeros_like
 from smcjax._weights import normalize, weighted_mean
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._status import WithStatus
 from smcjax.smoothers import _kernel
 
 _NO_GRADIENT = "smoothers.additive has no gradient. Differentiate filter or log_likelihood."
@@ -41,7 +42,7 @@ class AdditiveState(Record):
     excess: PyTree
 
 
-class AdditiveResult(Record):
+class AdditiveResult(WithStatus):
     """What `additive` found.
 
     Attributes:
@@ -99,8 +100,8 @@ def additive(
         if not isinstance(state, AdditiveState):
             raise TypeError("state must be the `state` of an earlier result of smoothers.additive.")
         method._check_state(state.filter)
-    options = {"function": function, "count": whole_number("num_candidates", num_candidates)}
-    result = _additive(key, model, params, series, method, state, **options)
+    count = whole_number("num_candidates", num_candidates)
+    result = _additive(key, model, params, series, method, state, function=function, count=count)
     report(result, model, params, series, None if state is None else state.filter)
     return result
 

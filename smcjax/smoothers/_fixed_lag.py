@@ -57,6 +57,7 @@ class FixedLag(Smoother):
             if previous is None:
                 window = jax.tree.map(lambda leaf: jnp.repeat(leaf, lag + 1, axis=1), newest)
             else:
+                assert info.ancestors is not None
                 window = jax.tree.map(
                     lambda old, new: jnp.concatenate([old[:, 1:], new], axis=1),
                     take(window, info.ancestors),
