@@ -16,7 +16,7 @@ from smcjax._model.data import Series
 from smcjax._model.model import Model
 from smcjax._model.space import Space
 from smcjax._progress import Progress
-from smcjax._records import Record, static_field
+from smcjax._records import Record, dataframe, static_field
 from smcjax._tasks.filter import _log_likelihood
 from smcjax._tasks.scan import prepare
 from smcjax._trees import PyTree, default_float
@@ -65,6 +65,17 @@ class MultiStart(Record):
             end = "impossible" if fit is None else "converged" if fit.converged else "not converged"
             rows.append((str(number), f"{value:.3f}", end, "best" * (number == self.best_start)))
         return rows
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each start: how it ended, and its estimates."""
+        converged = [fit is not None and bool(fit.converged) for fit in self.fits]
+        ends = dataframe(
+            {"log_likelihood": np.asarray(self.log_likelihoods), "converged": converged}
+        )
+        for number, fit in enumerate(self.fits):
+            for name, value in () if fit is None else fit.to_dataframe()["estimate"].items():
+                ends.loc[number, name or "params"] = value
+        return ends
 
 
 def multistart(

@@ -11,7 +11,7 @@ from smcjax._checks import check_key
 from smcjax._jit import jit
 from smcjax._model.data import Series
 from smcjax._model.model import Model, check_model
-from smcjax._records import Record, static_field
+from smcjax._records import Record, dataframe, static_field
 from smcjax._tasks.filter import FilterResult, _filter, as_levels
 from smcjax._tasks.scan import report
 from smcjax._trees import PyTree, index, is_traced
@@ -46,6 +46,12 @@ class PanelResult(Record):
         one = index(self.stacked, number)
         timed = {name: part for name, part in vars(one).items() if name not in _WITHOUT_TIME}
         return one._replace(**index(timed, slice(self.lengths[number])))
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each series. `series(i)` has one for each step."""
+        names = "log_likelihood", "status", "failed_at"
+        table = {name: np.asarray(getattr(self.stacked, name)) for name in names}
+        return dataframe({"length": self.lengths, **table})
 
 
 def filter_panel(

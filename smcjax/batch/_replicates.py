@@ -13,7 +13,7 @@ from smcjax._checks import whole_number
 from smcjax._jit import jit
 from smcjax._model.data import Series
 from smcjax._model.model import Model
-from smcjax._records import Record
+from smcjax._records import dataframe
 from smcjax._tasks.filter import _log_likelihood
 from smcjax._tasks.scan import prepare, report
 from smcjax._trees import PyTree, index, is_traced
@@ -21,9 +21,10 @@ from smcjax._weights import log_sum_exp
 from smcjax.batch._spread import Layout, layout_of, spread
 from smcjax.batch._varying import Varying, with_values
 from smcjax.filters._method import Method
+from smcjax.filters._status import WithStatus
 
 
-class Replicates(Record):
+class Replicates(WithStatus):
     """R estimates of a log-likelihood. From `sweep`, every field has a leading axis (K,) too.
 
     Attributes:
@@ -40,6 +41,16 @@ class Replicates(Record):
     log_likelihoods: jax.Array
     status: jax.Array
     failed_at: jax.Array
+
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each replicate, or for each point of a sweep."""
+        table: dict[str, Any] = {"log_likelihood": self.log_likelihoods}
+        if np.ndim(self.log_likelihood):
+            table = {"log_likelihood": self.log_likelihood, "standard_error": self.standard_error}
+            table["failures"] = np.count_nonzero(self.status, axis=-1)
+        else:
+            table |= {"status": self.status, "failed_at": self.failed_at}
+        return dataframe({name: np.asarray(column) for name, column in table.items()})
 
 
 def replicate(

@@ -12,7 +12,8 @@ import numpy as np
 from smcjax._model.data import Frame
 from smcjax._model.model import Model
 from smcjax._model.stage import Stage
-from smcjax._trees import PyTree
+from smcjax._records import Record
+from smcjax._trees import PyTree, is_traced
 
 
 class Status(enum.IntEnum):
@@ -35,6 +36,18 @@ class Status(enum.IntEnum):
     BUDGET_EXHAUSTED = 4
     OFF_GRID = 5
     IMPRECISE = 6
+
+
+class WithStatus(Record):
+    """A result whose field `status` prints in words."""
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows = dict(super()._rows())  # type: ignore[arg-type]
+        status = vars(self)["status"]
+        if isinstance(status, jax.Array) and not is_traced(status) and status.dtype.kind == "i":
+            failures = f"{np.count_nonzero(status)} of {status.size} failed"
+            rows["status"] = failures if status.ndim else Status(int(status)).name
+        return list(rows.items())
 
 
 class FilterWarning(RuntimeWarning):

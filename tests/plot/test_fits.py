@@ -27,6 +27,9 @@ def test_a_trace_ends_at_the_estimates(nile):
 def test_a_line_for_each_possible_start(nile):
     starts = smc.batch.MultiStart((nile[0], None, nile[0]), np.zeros(3), 0)
     assert len(plot.trace(starts, parts="level_variance").lines) == 2
+    table, estimate = starts.to_dataframe(), nile[0].params["level_variance"]
+    assert list(table["converged"]) == [True, False, True]
+    assert_allclose(table["level_variance"], [estimate, np.nan, estimate])
 
 
 def test_a_fit_that_keeps_no_parameters_shows_its_likelihood(nile):
