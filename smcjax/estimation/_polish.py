@@ -17,7 +17,7 @@ from smcjax.estimation._surface import Surface, rounding
 
 # The Monte Carlo error to reach: of the estimates in standard errors, and of those as a share.
 LOCATION_ERROR = 0.05
-CURVATURE_ERROR = 0.05
+CURVATURE_ERROR = 0.04
 # With less curvature than this in a logarithm or a logit, the boundary fits as well.
 _LEAST_CURVATURE = 0.02
 
@@ -143,7 +143,7 @@ class Polish:
         """The errors to reach. They give way a little once many evaluations have been spent."""
         sweeps = len(self._differences) / len(self.x)
         location = LOCATION_ERROR * min(max(count / 30, 1), 2)
-        return location, self._curvature_goal * min(max(sweeps / 12, 1), 1.4)
+        return location, self._curvature_goal * min(max(sweeps / 16, 1), 1.5)
 
     def _distance(self, x: np.ndarray) -> float:
         """From the estimate, in standard errors or in natural units, whichever is more."""
@@ -161,7 +161,8 @@ class Polish:
             if freedom >= 8 and not self._is_near(x):
                 break
             total, freedom = total + (len(batch) - 1) * scatter(batch), freedom + len(batch) - 1
-        return total / max(freedom, 1)
+        # Erring high keeps a few lucky gradients from ending the search.
+        return total / max(freedom - 2, 1)
 
     def _gradient(self) -> tuple[np.ndarray, int]:
         """The mean of the nearby gradients, each carried to the estimate, and their number."""
