@@ -44,9 +44,9 @@ def iterated_filtering(
     mask: PyTree = None,
     constraints: PyTree = None,
     fixed: PyTree = None,
-    num_iterations: int = 100,
+    num_iterations: int = 200,
     perturbation: PyTree = None,
-    cooling: float = 0.05,
+    cooling: float = 0.1,
     progress: bool | None = None,
     checkpoint: Any = None,
 ) -> IteratedFilteringResult:
@@ -62,8 +62,8 @@ def iterated_filtering(
         model: The model. Its transition needs no density and no derivative.
         params: The start.
         ys: The observations, with time on the leading axis (T,).
-        method: A `ParticleFilter` without a move. By default it has 2,048 particles, and up to
-            8,192 on a short series.
+        method: A `ParticleFilter` without a move. By default it has 1,024 particles, and up to
+            4,096 on a short series.
         inputs: Known covariates, with the leading axis (T,).
         mask: False where an observation is missing.
         constraints: A pytree prefix of `params`. By default, the model's own.
@@ -83,7 +83,7 @@ def iterated_filtering(
     series = check_call("iterated_filtering", key, model, ys, method, inputs, mask, "params")
     if method is None:
         # A short series can afford more particles, and fewer of them survive a pass by luck.
-        method = ParticleFilter(min(max(2**17 // len(series) // 1024 * 1024, 2048), 8192))
+        method = ParticleFilter(min(max(2**17 // len(series) // 1024 * 1024, 1024), 4096))
     inner = check_carrier("iterated_filtering", method)
     constraints = model.constraints if constraints is None else constraints
     space = parameter_space(params, constraints, fixed)

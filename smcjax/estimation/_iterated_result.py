@@ -21,7 +21,7 @@ class IteratedFilteringResult(Record):
         log_likelihood_error: Its Monte Carlo standard error.
         status: The `Status` of those runs, which is `Status.OK` unless their mean failed.
         failed_at: The step at which they failed, or -1.
-        trace: A `FitTrace` with the swarm's mean in each pass. Its log-likelihood is that of the filter
+        trace: A `FitTrace` of the mean in each pass. Its log-likelihood is that of the filter
             with wandering parameters.
     """
 
