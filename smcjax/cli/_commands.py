@@ -104,7 +104,7 @@ def estimate_states(args: argparse.Namespace) -> Outcome:
     for at, level in enumerate(args.quantiles or ()):
         table |= columns(f"quantile_{level}", index(result.quantiles, (slice(None), at)))
     if isinstance(result, smc.FilterResult):
-        table["log_likelihood_increment"] = result.log_likelihood_increments
+        table |= columns("log_likelihood_increment", result.log_likelihood_increments)
     if isinstance(method, smc.ParticleFilter):
         table |= columns("ess", result.ess)
     if result.status:

@@ -137,9 +137,8 @@ def _overlay(start: PyTree, given: Any, name: str, kept: dict[str, Any]) -> PyTr
             f"The model has no parameter {_join(name, key)!r}.{suggestion(key, parts)} It has "
             f"{', '.join(_join(name, known) for known in parts)}."
         )
-    return structure.unflatten(
-        _overlay(part, given.get(key, {}), _join(name, key), kept) for key, part in parts.items()
-    )
+    laid = [_overlay(parts[key], given.get(key, {}), _join(name, key), kept) for key in parts]
+    return jax.tree.unflatten(structure, laid)
 
 
 def _like(start: Any, value: np.ndarray, name: str) -> Any:
