@@ -60,8 +60,13 @@ def conditionally_linear(
 
 def collapse(layers: Hierarchy, **options: Any) -> Model:
     """The model whose particles draw the outer layer, and integrate the inner one out."""
-    parts = (functools.partial(part, layers) for part in (_initial, _transition, _observation))
-    return ConditionallyLinear(*parts, _layers=layers, **options)  # type: ignore[misc]
+    return ConditionallyLinear(
+        functools.partial(_initial, layers),
+        functools.partial(_transition, layers),
+        functools.partial(_observation, layers),
+        _layers=layers,
+        **options,
+    )
 
 
 class ConditionallyLinear(Model):

@@ -68,8 +68,10 @@ def _summary(key, model, method):
 
 
 def test_equals_kalman_when_nothing_is_sampled():
-    found = _summary(KEY, _built(0.0), smc.ParticleFilter(3))
-    assert_allclose(found, _summary(KEY, _whole(0.0), smc.Kalman()), atol=1e-5)
+    found = smc.filter(KEY, _built(0.0), PARAMS, YS, smc.ParticleFilter(3))
+    exact = smc.filter(KEY, _whole(0.0), PARAMS, YS, smc.Kalman())
+    for name in ("log_likelihood_increments", "mean", "variance"):
+        assert_allclose(_joined(getattr(found, name)), getattr(exact, name), atol=1e-5)
 
 
 def test_likelihood_score_and_mixture_moments():
@@ -82,7 +84,7 @@ def test_likelihood_score_and_mixture_moments():
 
 
 def test_many_particles_simulations_and_forecasts():
-    model, whole, count = _built(1.0), _whole(1.0), 60_000
+    model, whole, count = _built(1.0), _whole(1.0), 50_000
     out = smc.filter(KEY, model, PARAMS, YS, smc.ParticleFilter(count))
     exact = smc.filter(KEY, whole, PARAMS, YS, smc.Kalman())
     assert_allclose(_joined(out.mean), exact.mean, atol=0.015)
