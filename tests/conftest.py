@@ -1,0 +1,34 @@
+"""Compilation is most of the tests' time, so by default they ask XLA for quick machine code.
+
+The graph is optimised and fused as for a user; only LLVM's work is skipped. A test that is marked
+`optimized` runs long enough to be worth that work. With SMCJAX_TEST_OPTIMIZED=1 all get it.
+"""
+
+import os
+from importlib.metadata import version
+
+import jax
+import pytest
+
+QUICK = not os.environ.get("SMCJAX_TEST_OPTIMIZED")
+
+# XLA stops at a flag that it does not know, so this one is set only where it is known to exist.
+if QUICK and version("jaxlib").startswith("0.10."):
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.fixture(autouse=True)
+def compiler_effort(request):
+    quick = QUICK and request.node.get_closest_marker("optimized") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_compiled_programs():
+    """Thousands of them would use up a process's memory maps."""
+    yield
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps", "rb") as maps:
+            if sum(1 for _ in maps) > 30_000:
+                jax.clear_caches()
