@@ -52,13 +52,13 @@ def as_vector(tree: PyTree) -> jax.Array:
 
 
 @jit
-def _initial_state(optimizer: Any, space: Space, free: jax.Array) -> PyTree:
+def _initial_state(optimizer: Any, space: Space, free: Any) -> PyTree:
     return optimizer.init(as_tree(space, free))
 
 
 @jit
 def _update(
-    optimizer: Any, space: Space, state: PyTree, free: jax.Array, found: Any, function: Any
+    optimizer: Any, space: Space, state: PyTree, free: Any, found: Any, function: Any
 ) -> tuple[jax.Array, PyTree]:
     import optax
 

@@ -50,7 +50,7 @@ class Ledger:
             found = self._oracle(method, point, number - paired)
             self._append([point, *found])
         self.count += 1
-        self._bar.update(**({"log_likelihood": self.path[-1][2]} if self.path else {}))
+        self._bar.update(1, **({"log_likelihood": self.path[-1][2]} if self.path else {}))
         row = self._rows[number].copy()
         value, gradient, information = row[size], row[size + 1 :][:size], row[2 * size + 1 : -2]
         self.status = int(row[-1])

@@ -33,7 +33,7 @@ def estimated_leaves(space: Space, free: jax.Array) -> list[jax.Array]:
 
 
 @jit
-def _natural(space: Space, free: jax.Array) -> tuple[list[jax.Array], Any]:
+def _natural(space: Space, free: Any) -> tuple[list[jax.Array], Any]:
     """The estimated leaves, and for few parameters their derivatives."""
     few = space.size <= MOST_PARAMETERS
     return estimated_leaves(space, free), jax.jacfwd(estimated_leaves, 1)(
@@ -130,7 +130,7 @@ def _touched(space: Space, coordinates: np.ndarray) -> np.ndarray:
         else:
             # The last free axis makes up one simplex or one matrix.
             groups = own.reshape(-1, slot.free_shape[-1]).any(1)
-            flags.append(np.repeat(groups, size // len(groups)))
+            flags.append(np.repeat(groups, size // groups.size))
     return np.concatenate(flags)
 
 

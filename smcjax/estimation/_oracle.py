@@ -93,7 +93,7 @@ def as_evaluation(value: Any, rows: Any, singular: Any, status: Any) -> Evaluati
 
 
 @jit
-def _scores_of_stream(key: jax.Array, stream: jax.Array, *arguments: Any) -> Any:
+def _scores_of_stream(key: jax.Array, stream: Any, *arguments: Any) -> Any:
     return scores(_random.fold_in(key, stream), *arguments)
 
 

@@ -274,7 +274,9 @@ def _result(
                 f"given as that of the parameter's range, {on_scale(end):g}."
             )
     return ProfileResult(
-        *(on_device(on_scale(x)) for x in (curve.peak, curve.lower, curve.upper)),
+        estimate=on_device(on_scale(curve.peak)),
+        lower=on_device(on_scale(curve.lower)),
+        upper=on_device(on_scale(curve.upper)),
         values=on_device([on_scale(point.x) for point in points]),
         log_likelihoods=on_device([point.value for point in points]),
         log_likelihood_errors=on_device([point.value_error for point in points]),

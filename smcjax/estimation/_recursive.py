@@ -165,7 +165,7 @@ def recursive_mle(
             carry, seen = first_step(*arguments, start_of(space).astype(default_float()), chunk)
         else:
             carry, seen = later_steps(*arguments, Carry(*carry), chunk, count)
-        seen = Seen(*(np.asarray(leaf)[:count] for leaf in seen))
+        seen = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], seen)
         if (seen.singular & (seen.status == 0)).any() and not run.state._singular:
             return advance(run._replace(state=run.state._replace(_singular=np.asarray(True))))
         if run.state._carry is None and seen.status[0] in (Status.IMPOSSIBLE, Status.NAN):

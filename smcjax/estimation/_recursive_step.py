@@ -48,7 +48,7 @@ class Seen(NamedTuple):
 
 
 class _ScoringState(NamedTuple):
-    count: jax.Array
+    observed: jax.Array
     information: jax.Array
 
 
@@ -74,7 +74,7 @@ def online_scoring(has_unit: tuple[bool, ...]) -> Any:
         slope, free = as_vector(slopes), as_vector(params)
         # A missing observation has no score, and does not count.
         informative = (slope != 0).any()
-        count = state.count + informative
+        count = state.observed + informative
         t = jnp.maximum(count, 1).astype(slope.dtype)
         gain = 1 / (2 * warm_up + t / 6)
         weight = jnp.where(informative, jnp.maximum(gain, 1 / t), 0)
@@ -165,7 +165,7 @@ def first_step(
     space: Space,
     method: Method,
     optimizer: Any,
-    free: jax.Array,
+    free: Any,
     series: Series,
 ) -> tuple[Carry, Seen]:
     """Begins a stream with the first row of `series`. What it saw has a leading axis (1,)."""
@@ -183,7 +183,7 @@ def later_steps(
     optimizer: Any,
     carry: Carry,
     series: Series,
-    count: jax.Array,
+    count: Any,
 ) -> tuple[Carry, Seen]:
     """Goes on through the first `count` rows of `series`, so that any length compiles only once."""
     stacked = frames(series, carry.filter)

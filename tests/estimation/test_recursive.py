@@ -20,7 +20,7 @@ from tests.support.fitting import (
 
 YS = ar_series(20_000).copy()
 YS[100:150] = np.nan
-FILTER = smc.ParticleFilter(256)
+FILTER = smc.ParticleFilter(1024)
 
 
 @functools.cache
@@ -44,7 +44,7 @@ def test_a_stream_in_parts_gives_the_same_and_its_state_does_not_grow():
         state = found.state
         sizes.add(sum(np.size(leaf) for leaf in jax.tree.leaves(state)))
     np.testing.assert_allclose(vector(found.params), vector(whole.params), rtol=1e-6)
-    assert found.log_likelihood == pytest.approx(whole.log_likelihood) and len(sizes) == 1
+    assert found.log_likelihood == pytest.approx(float(whole.log_likelihood)) and len(sizes) == 1
 
 
 def test_a_resumed_pass_ends_exactly_as_an_unbroken_one(tmp_path, monkeypatch):
@@ -59,7 +59,7 @@ def test_a_resumed_pass_ends_exactly_as_an_unbroken_one(tmp_path, monkeypatch):
 def test_without_steps_it_is_the_filter():
     found = recursive_mle(KEY, AR, AR_START, YS[:300], smc.Kalman(), optimizer=optax.sgd(0.0))
     expected = smc.log_likelihood(KEY, AR, AR_START, YS[:300], smc.Kalman())
-    assert found.log_likelihood == pytest.approx(expected, rel=1e-5)
+    assert found.log_likelihood == pytest.approx(float(expected), rel=1e-5)
 
 
 def test_a_failed_step_is_skipped_and_reported():
