@@ -121,7 +121,7 @@ def _influenza(quick: bool) -> None:
             model.start() | start,
             ys,
             fixed="removal_rate",
-            num_iterations=2 if quick else 200,
+            num_iterations=2 if quick else 100,
         )
         method = smc.ParticleFilter(100 if quick else 20_000)
         runs = [

@@ -44,9 +44,9 @@ def iterated_filtering(
     mask: PyTree = None,
     constraints: PyTree = None,
     fixed: PyTree = None,
-    num_iterations: int = 200,
+    num_iterations: int = 100,
     perturbation: PyTree = None,
-    cooling: float = 0.1,
+    cooling: float = 0.05,
     progress: bool | None = None,
     checkpoint: Any = None,
 ) -> IteratedFilteringResult:
@@ -62,8 +62,8 @@ def iterated_filtering(
         model: The model. Its transition needs no density and no derivative.
         params: The start.
         ys: The observations, with time on the leading axis (T,).
-        method: A `ParticleFilter` without a move. By default it has 1,024 particles, and up to
-            4,096 on a short series.
+        method: A `ParticleFilter` without a move. By default it has 2,048 particles, and up to
+            8,192 on a short series.
         inputs: Known covariates, with the leading axis (T,).
         mask: False where an observation is missing.
         constraints: A pytree prefix of `params`. By default, the model's own.
@@ -83,7 +83,7 @@ def iterated_filtering(
     series = check_call("iterated_filtering", key, model, ys, method, inputs, mask, "params")
     if method is None:
         # A short series can afford more particles, and fewer of them survive a pass by luck.
-        method = ParticleFilter(min(max(2**17 // len(series) // 1024 * 1024, 1024), 4096))
+        method = ParticleFilter(min(max(2**17 // len(series) // 1024 * 1024, 2048), 8192))
     inner = check_carrier("iterated_filtering", method)
     constraints = model.constraints if constraints is None else constraints
     space = parameter_space(params, constraints, fixed)
@@ -196,7 +196,7 @@ def _advance(
     series: Series,
     method: ParticleFilter,
     search: _Search,
-    stop: jax.Array,
+    stop: Any,
 ) -> _Search:
     """Makes passes until `stop` are done."""
     total, length = len(search.estimates), len(series)
@@ -275,4 +275,4 @@ def _with_leaves(space: Space, estimated: list[jax.Array], keep: bool = False) -
     leaves = leaves if keep else [None] * len(leaves)
     for slot, leaf in zip(space.slots, estimated, strict=True):
         leaves[slot.leaf] = leaf
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

@@ -33,7 +33,7 @@ class IteratedFilteringResult(Record):
     trace: FitTrace
 
     def _rows(self) -> list[tuple[str, ...]]:
-        if is_traced(self) or getattr(self.status, "ndim", 1):
+        if is_traced(self) or getattr(self.status, "ndim", None) != 0:
             return super()._rows()
         names = named_columns(self.trace.params)
         values = named_columns(

@@ -178,7 +178,7 @@ def _start(
 
 @jit
 def _advance(
-    key: jax.Array, target: Target, chains: _Chains, stop: jax.Array, num_warmup: jax.Array
+    key: jax.Array, target: Target, chains: _Chains, stop: Any, num_warmup: Any
 ) -> _Chains:
     """Runs the chains until `stop` iterations are done."""
 

@@ -54,13 +54,13 @@ class ChainPosterior(Posterior):
             if isinstance(leaf, jax.Array | np.ndarray)
         }
         varying = {name: leaf for name, leaf in draws.items() if (leaf != leaf[:1]).any()} or draws
-        groups = {
+        groups: dict[str, Any] = {
             "posterior": {name: self._by_chain(leaf) for name, leaf in varying.items()},
             "sample_stats": {"log_likelihood_estimate": self._by_chain(self.log_likelihoods)},
         }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups)
-        return arviz.from_dict(groups)  # type: ignore[arg-type]
+        return arviz.from_dict(groups)
 
 
 def mixing(chains: np.ndarray) -> tuple[float, float]:

@@ -76,7 +76,8 @@ def run_pass(
     """
     traced = is_traced((key, prior, series))
     length = len(series) if traced else _PIECE
-    state, pieces = None, []
+    state: Any = None
+    pieces = []
     with Progress(False if traced else progress, task, len(series)) as bar:
         for start in range(0, len(series), length):
             part = index(series, slice(start, start + length))
@@ -89,7 +90,7 @@ def run_pass(
     )
     result = SequentialPosterior(
         samples=prior.stacked(draws),
-        log_weights=state.log_weights,  # type: ignore[attr-defined]
+        log_weights=state.log_weights,
         mean=steps.mean,
         variance=steps.variance,
         params_mean=prior.stacked(steps.draws_mean),

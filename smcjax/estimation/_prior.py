@@ -54,7 +54,7 @@ class Prior(Record):
     def from_free(self, free: jax.Array) -> PyTree:
         return self.params(self.space.from_free(free))
 
-    def samples(self, free: jax.Array) -> PyTree:
+    def samples(self, free: Any) -> PyTree:
         """Parameters with a leading axis, from free vectors (N, P). Call it outside `jit`."""
         return self.stacked(_draws(self.space, free))
 

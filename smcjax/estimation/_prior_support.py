@@ -50,7 +50,7 @@ def support_of(name: str, part: Distribution, shape: tuple[int, ...]) -> tuple[C
     source = part.other if isinstance(part, Foreign) else part
     while type(source).__name__ == "Independent" and hasattr(source, "distribution"):
         source = source.distribution
-    support = getattr(source, "support", None)
+    support: Any = getattr(source, "support", None)
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     kind = type(source if support is None else support).__name__.strip("_")

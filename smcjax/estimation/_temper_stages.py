@@ -129,7 +129,7 @@ def _from_prior(
 
 
 @jit
-def _draw(key: jax.Array, number: jax.Array, prior: Prior, *, size: int) -> Any:
+def _draw(key: jax.Array, number: Any, prior: Prior, *, size: int) -> Any:
     run_key, draw_key = _random.split(_random.fold_in(_random.fold_in(key, 0), number))
     return run_key, jax.vmap(prior.draw_free)(_random.split(draw_key, size))
 
@@ -201,8 +201,10 @@ def _propose(
         return jax.tree.map(lambda pair: jnp.where(second, pair[1], pair[0]), both)
 
     keys = _random.particle_keys(own, size)
-    moved = jax.vmap(one)(keys, points.free, fits.second, _independent(size, move))
-    return (run_key, accept_key), *moved
+    candidates, corrections = jax.vmap(one)(
+        keys, points.free, fits.second, _independent(size, move)
+    )
+    return (run_key, accept_key), candidates, corrections
 
 
 @jax.jit

@@ -63,7 +63,7 @@ class Target(Record):
 
 
 @jit
-def evaluate(target: Target, key: jax.Array, free: jax.Array) -> tuple[Points, jax.Array]:
+def evaluate(target: Target, key: jax.Array, free: Any) -> tuple[Points, jax.Array]:
     """`target.evaluate`, compiled once for every stage of a run."""
     return target.evaluate(key, free)
 
@@ -75,7 +75,8 @@ def measure_noise(target: Target, key: jax.Array, points: Points) -> float:
     free = np.asarray(points.free, float)
     distances = (((free - free.mean(0)) / np.maximum(free.std(0), 1e-30)) ** 2).sum(1)
     copies = np.repeat(np.asarray(points.free)[None, distances.argmin()], len(free), axis=0)
-    values = np.asarray(evaluate(target, key, copies)[0].log_likelihood, float)
+    repeats, _ = evaluate(target, key, copies)
+    values = np.asarray(repeats.log_likelihood, float)
     finite = values[np.isfinite(values)]
     if len(finite) < 2:
         return math.inf

@@ -67,7 +67,7 @@ class Transport(Estimator):
         moved = centre + _linalg.matmul(jnp.exp(log_plan).T, points - centre)
         parts = jnp.split(moved, np.cumsum([leaf[0].size for leaf in leaves])[:-1], axis=1)
         leaves = [a.reshape(b.shape).astype(b.dtype) for a, b in zip(parts, leaves, strict=True)]
-        even = Cloud(structure.unflatten(leaves), jnp.full(size, -math.log(size), dtype))
+        even = Cloud(jax.tree.unflatten(structure, leaves), jnp.full(size, -math.log(size), dtype))
         return even, jnp.argmax(log_plan, axis=0).astype(jnp.int32)
 
     def _log_plan(self, costs: jax.Array, log_weights: jax.Array) -> jax.Array:

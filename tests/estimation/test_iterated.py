@@ -22,9 +22,7 @@ YS = np.random.default_rng(0).normal(300, 3, 50)
 def run(mean=1.0, noise=1.0, **options):
     start = {"mean": mean, "scale": 20.0, "noise": noise}
     method = smc.ParticleFilter(512)
-    return iterated_filtering(
-        KEY, MODEL, start, YS, method, fixed="noise", num_iterations=100, **options
-    )
+    return iterated_filtering(KEY, MODEL, start, YS, method, fixed="noise", **options)
 
 
 @pytest.mark.parametrize("mean", [0.0, 5.0, 2000.0])
