@@ -21,6 +21,14 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return sum((matrix[:, j] * vector[j] for j in range(1, size)), matrix[:, 0] * vector[0])
 
 
+def total(terms: jax.Array) -> jax.Array:
+    """The sum of all elements."""
+    if not 1 < terms.size <= SMALL:
+        return terms.sum()
+    flat = terms.ravel()
+    return sum((flat[j] for j in range(1, terms.size)), flat[0])
+
+
 def cholesky(cov: jax.Array) -> jax.Array:
     """Lower-triangular L with L Lᵀ = cov (d, d). A direction without noise gives a zero column.
 

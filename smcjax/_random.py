@@ -7,6 +7,7 @@ key per particle. Every key made here is an ordinary JAX key and works with all 
 Reference: Salmon, Moraes, Dror and Shaw (2011), Parallel random numbers: as easy as 1, 2, 3.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -138,13 +139,60 @@ def normal(key: jax.Array, shape: tuple[int, ...] = (), dtype: Any = None) -> ja
     """Standard normal draws, by the method of Box and Muller."""
     dtype = np.dtype(dtype or default_float())
     wide = np.dtype(np.float64 if dtype == np.float64 else np.float32)
-    u, v = uniform_pair(key, _half(shape), wide)
+    size = math.prod(shape)
+    if size == 1:
+        draws, _ = _normal_pair(words(key), jnp.uint32(0), wide)
+    else:
+        draws = _normal_vectors((size + 1) // 2, wide)(*(word[None] for word in words(key)))[
+            0, :size
+        ]
+    return draws.reshape(shape).astype(dtype)
+
+
+def _normal_pair(key: Words, positions: jax.Array, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
+    if dtype == np.float64:
+        u, v = (_unit64(threefry(key, (jnp.uint32(half), positions))) for half in (1, 2))
+    else:
+        u, v = map(_unit32, threefry(key, (jnp.uint32(1), positions)))
     radius = jnp.sqrt(-2 * jnp.log(u))
     # The angle covers half a turn twice over; the half it falls in gives the cosine its sign.
     upper = v >= 0.5
-    sine, cosine = _sin_cos(2 * math.pi * (v - jnp.where(upper, 0.75, 0.25).astype(wide)))
-    pair = radius * sine, radius * jnp.where(upper, cosine, -cosine)
-    return _from_pairs(pair, shape).astype(dtype)
+    sine, cosine = _sin_cos(2 * math.pi * (v - jnp.where(upper, 0.75, 0.25).astype(dtype)))
+    return radius * sine, radius * jnp.where(upper, cosine, -cosine)
+
+
+@functools.cache
+def _normal_vectors(pairs: int, dtype: np.dtype) -> Any:
+    """A function from the words of n keys to draws (n, 2 * pairs). `vmap` makes n larger."""
+
+    @jax.custom_batching.custom_vmap
+    def draw(first: jax.Array, second: jax.Array) -> jax.Array:
+        # A fused loop has one output, so a pair is one complex number. The long axis goes last.
+        across = 0 if pairs < min(len(first), 64) else 1
+        key = jnp.expand_dims(first, across), jnp.expand_dims(second, across)
+        positions = jnp.expand_dims(jnp.arange(pairs, dtype=jnp.uint32), 1 - across)
+        both = _unfused(jax.lax.complex(*_normal_pair(key, positions, dtype)))
+        both = (both if across else both.T)[:, None, :]
+        is_first = (np.arange(2) == 0)[None, :, None]
+        return jnp.where(is_first, both.real, both.imag).reshape(len(first), 2 * pairs)
+
+    @draw.def_vmap
+    def draw_batch(count: int, batched: Any, *key: jax.Array) -> tuple[jax.Array, bool]:
+        key = tuple(jnp.broadcast_to(word, (count, word.shape[-1])) for word in key)
+        return draw(*(word.ravel() for word in key)).reshape(*key[0].shape, 2 * pairs), True
+
+    return draw
+
+
+def _unfused(values: jax.Array) -> jax.Array:
+    """`values`, stored before they are used.
+
+    One concatenation in a model would otherwise make a CPU run the whole cipher unvectorised. XLA
+    fuses nothing into a scatter, whereas in JAX 0.10 it ignores an optimisation barrier.
+    """
+    if values.size < 32:
+        return values
+    return values.ravel().at[np.array([0, 2])].add(0).reshape(values.shape)
 
 
 def _sin_cos(angle: jax.Array) -> tuple[jax.Array, jax.Array]:

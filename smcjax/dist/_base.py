@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax._linalg import total
 from smcjax._records import brief
 from smcjax._trees import PyTree, as_float, describe, has_nan, is_float, is_traced
 
@@ -125,7 +126,7 @@ class Elementwise(Distribution):
 
     def log_prob(self, value: Any) -> jax.Array:
         """The log-density (or log-probability) of one draw: a scalar, summed over its elements."""
-        return self._log_probs(jnp.asarray(value)).sum()
+        return total(self._log_probs(jnp.asarray(value)))
 
     def _check_value(self, value: PyTree) -> None:
         check_shapes(jax.ShapeDtypeStruct(self._shape, jnp.float32), value)
@@ -135,7 +136,7 @@ class Elementwise(Distribution):
         return has_nan(value) if is_float(value) else (value < 0).any()
 
     def _observed_log_prob(self, value: jax.Array, observed: jax.Array) -> jax.Array:
-        return jnp.where(observed, self._log_probs(value), 0).sum()
+        return total(jnp.where(observed, self._log_probs(value), 0))
 
 
 class Reparameterized(Distribution):

@@ -171,7 +171,7 @@ def log_density(loc: jax.Array, factor: jax.Array, value: jax.Array) -> jax.Arra
     fixed = pivots == 0
     terms = -0.5 * z * z - jnp.log(jnp.where(fixed, 1, pivots)) - HALF_LOG_TWO_PI
     rounding = 64 * jnp.finfo(z.dtype).eps * (jnp.abs(value) + jnp.abs(factor).sum(1))
-    return jnp.where(fixed, jnp.where(jnp.abs(z) > rounding, -jnp.inf, 0 * z), terms).sum()
+    return _linalg.total(jnp.where(fixed, jnp.where(jnp.abs(z) > rounding, -jnp.inf, 0 * z), terms))
 
 
 def _check_covariance(cov: np.ndarray) -> bool:

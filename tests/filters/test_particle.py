@@ -32,7 +32,7 @@ def test_outputs(threshold, steps):
     method = smc.ParticleFilter(5000, ess_threshold=threshold)
     out = over_keys(
         lambda key: smc.filter(key, LINEAR, LINEAR_PARAMS, LINEAR_YS, method, quantiles=[0.1, 0.9]),
-        60,
+        100,
     )
     assert (out.resampled == np.array(steps)).all()
     assert_mean(out.mean, MEANS, within=0.015, bias=1e-3)
