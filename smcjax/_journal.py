@@ -12,9 +12,16 @@
 uninterrupted one does, whichever saves were written.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from smcjax._trees import PyTree
+
+
+class Probe(NamedTuple):
+    """An entry of an identity whose numbers are computed on demand, and may differ by rounding."""
+
+    compute: Callable[[], Any]
 
 
 class Journal:
@@ -39,7 +46,8 @@ def open_journal(checkpoint: Any, task: str, identity: dict[str, Any]) -> Journa
         checkpoint: None, a folder, or a `batch.Checkpoint`.
         task: The estimator's public name.
         identity: All that decides the run's result, under the names the user knows it by. A
-            function is known by its name and the numbers it closes over, not by its code.
+            function is known by its name and the numbers it closes over, not by its code,
+            so a model comes with a `Probe`.
 
     Raises:
         ValueError: The folder holds a damaged checkpoint, or that of another run.

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax._journal import Journal
+from smcjax._journal import Journal, Probe
 from smcjax._trees import PyTree, default_float
 from smcjax.batch._archive import Arrays, Manifest, read_archive
 from smcjax.batch._atomic import PathLike, check_writable, write_error
@@ -57,6 +57,20 @@ def subfolder(checkpoint: Any, name: str) -> Checkpoint | None:
     return dataclasses.replace(whole, folder=Path(whole.folder) / name)
 
 
+def _summary(value: Any) -> str | list[float]:
+    """What the file keeps of an entry of the identity: a digest, or a probe's numbers."""
+    if not isinstance(value, Probe):
+        return fingerprint(value)
+    numbers = np.asarray(value.compute(), float).ravel()
+    return np.where(np.isfinite(numbers), numbers, 0).tolist()
+
+
+def _agree(ours: Any, saved: Any) -> bool:
+    if isinstance(ours, list) and isinstance(saved, list) and len(ours) == len(saved):
+        return bool(np.allclose(ours, saved, rtol=1e-3, atol=1e-4))
+    return bool(ours == saved)
+
+
 class FileJournal(Journal):
     """A journal in a folder. Opening it refuses another run's checkpoint, before any write."""
 
@@ -68,7 +82,7 @@ class FileJournal(Journal):
         self._next_save = -np.inf
         self._task = task
         identity = {"precision": default_float()} | identity
-        self._identity = {name: fingerprint(value) for name, value in identity.items()}
+        self._identity = {name: _summary(value) for name, value in identity.items()}
         if self._read() is None and is_writer():
             try:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -124,6 +138,6 @@ class FileJournal(Journal):
         differing = [
             f"`{name}`"
             for name in self._identity | saved
-            if self._identity.get(name, absent) != saved.get(name, absent)
+            if not _agree(self._identity.get(name, absent), saved.get(name, absent))
         ]
         return f"is from a run with different {', '.join(differing)}" if differing else None

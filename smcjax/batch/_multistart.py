@@ -24,7 +24,14 @@ from smcjax.batch._checkpoint import subfolder
 from smcjax.batch._exchange import from_all_processes, pack, unpack
 from smcjax.batch._spread import check_devices
 from smcjax.batch._storage import working_alone
-from smcjax.estimation._fit import _value, constrained, estimation_space, explained, fit_oracle
+from smcjax.estimation._fit import (
+    _value,
+    constrained,
+    data_identity,
+    estimation_space,
+    explained,
+    fit_oracle,
+)
 from smcjax.estimation._fit_result import FitResult
 from smcjax.estimation._maximize import ImpossibleStart
 from smcjax.estimation._natural import natural, start_of, with_leaves
@@ -133,7 +140,7 @@ def multistart(
         others = range(1, whole_number("starts", starts))
         spaces = [first, *(_scattered(key, k, model, first, series, chosen) for k in others)]
     smooth = functools.cache(lambda: is_smooth(model, first.params, series))
-    identity = {"model": model, "ys": series.ys, "inputs": series.inputs, "mask": series.mask}
+    identity = data_identity(key, model, first, series)
     refusals: dict[int, ImpossibleStart] = {}
 
     def fit_from(number: int, tick: Callable[[], None]) -> FitResult | None:

@@ -61,7 +61,7 @@ def load_model(name: str) -> Model:
 
 
 def check_unedited(name: str, checkpoint: str | None) -> None:
-    """Refuses to resume after the model's file has changed. A checkpoint does not see its code."""
+    """Refuses to resume after the model's file has changed. A checkpoint may miss an edit."""
     file = model_file(name)
     if file is None or not checkpoint:
         return

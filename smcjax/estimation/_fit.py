@@ -13,6 +13,7 @@ from smcjax._journal import open_journal
 from smcjax._model.constraints import Constraint, Interval
 from smcjax._model.data import Series
 from smcjax._model.model import Model
+from smcjax._model.probe import model_identity
 from smcjax._model.space import Space, parameter_space
 from smcjax._progress import Progress
 from smcjax._records import Record
@@ -107,7 +108,7 @@ def fit(
             max_steps=max_steps,
             progress=progress,
             checkpoint=checkpoint,
-            identity=data_identity(key, model, series),
+            identity=data_identity(key, model, space, series),
         )
     except ImpossibleStart as error:
         raise explained(error, key, model, space, series, chosen) from None
@@ -173,11 +174,11 @@ def _value(
     return value_at(key, model, space, free, series, method)[0]
 
 
-def data_identity(key: jax.Array, model: Model, series: Series) -> dict[str, Any]:
+def data_identity(key: jax.Array, model: Model, space: Space, series: Series) -> dict[str, Any]:
     """The part of a checkpoint's identity that every estimator has."""
     return {
         "key": key,
-        "model": model,
+        **model_identity(model, space.params, series),
         "ys": series.ys,
         "inputs": series.inputs,
         "mask": series.mask,

@@ -15,6 +15,7 @@ from smcjax._journal import open_journal
 from smcjax._model.constraints import Constraint
 from smcjax._model.data import Series
 from smcjax._model.model import Model
+from smcjax._model.probe import model_identity
 from smcjax._model.space import Space, parameter_space, spread
 from smcjax._model.stage import Stage
 from smcjax._progress import Progress
@@ -94,7 +95,8 @@ def iterated_filtering(
     traced = is_traced((key, params, series))
     if traced and checkpoint is not None:
         raise TypeError("checkpoint= writes files, which cannot be done under jit or vmap.")
-    identity = {"key": key, "model": model, "params": params, "method": method}
+    identity = {"key": key, "params": params, "method": method}
+    identity |= model_identity(model, space.params, series)
     identity |= {"constraints": constraints, "fixed": fixed, "perturbation": perturbation}
     identity |= {"num_iterations": total, "cooling": cooling}
     journal = open_journal(checkpoint, "iterated_filtering", identity | vars(series))

@@ -12,6 +12,7 @@ from smcjax._checks import whole_number
 from smcjax._jit import jit
 from smcjax._journal import open_journal
 from smcjax._model.model import Model
+from smcjax._model.probe import model_identity
 from smcjax._progress import Progress
 from smcjax._trees import PyTree, default_float, select
 from smcjax.estimation._pmmh_chains import ChainPosterior, mixing
@@ -100,7 +101,9 @@ def pmmh(
     }
     num_samples, num_warmup, num_chains = sizes.values()
     target = Target(model, as_prior("pmmh", prior), series, method)
-    identity = {"key": key, "model": model, "prior": prior, "method": method}
+    identity = {"key": key, "prior": prior, "method": method}
+    if checkpoint is not None:
+        identity |= model_identity(model, target.prior.params(target.prior.draw(key)), series)
     journal = open_journal(checkpoint, "pmmh", identity | vars(series) | sizes)
     start_key, key = _random.split(key)
     chains = journal.restore(_blank(num_chains, num_samples, target.prior.space.size))

@@ -134,7 +134,9 @@ def profile(
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level}.")
     coordinate = _coordinate(space, parameter)
     settings = {"params": space, "method": method, "parameter": parameter, "level": level}
-    journal = open_journal(checkpoint, "profile", data_identity(key, model, series) | settings)
+    journal = open_journal(
+        checkpoint, "profile", data_identity(key, model, space, series) | settings
+    )
     oracle = series_oracle(key, model, space, series)
     tuner = Tuner(method, lambda: is_smooth(model, space.params, series), len(series))
     with Progress(progress, "profile") as bar:

@@ -150,7 +150,7 @@ def recursive_mle(
     _check(space, method, state)
     settings = {"params": space, "method": method, "optimizer": optimizer, "state": state}
     journal = open_journal(
-        checkpoint, "recursive_mle", data_identity(key, model, series) | settings
+        checkpoint, "recursive_mle", data_identity(key, model, space, series) | settings
     )
     optimizer = optimizer or default_optimizer(space)
 

@@ -14,10 +14,12 @@ import optax
 import pandas as pd
 import pytest
 
+import smcjax as smc
 from smcjax import batch
 from smcjax._journal import open_journal
 from smcjax._records import Settings
 from smcjax.batch._fingerprint import fingerprint
+from tests.support.models import LINEAR, LINEAR_PARAMS, LINEAR_YS
 from tests.support.saved import assert_identical
 
 ROOT = Path(__file__).parents[2]
@@ -113,6 +115,19 @@ def test_another_runs_checkpoint_is_refused_and_untouched(tmp_path, task, change
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
 
 
+def test_an_edited_model_is_refused(tmp_path):
+    def fit(code):
+        # As in a notebook, where the edited function has the same name and closure.
+        observation = eval(f"lambda p, x, ctx: dist.Normal({code}, 1.0)", {"dist": smc.dist})
+        model = smc.Model(LINEAR.initial, LINEAR.transition, observation)
+        options = {"fixed": "s", "checkpoint": tmp_path}
+        return smc.fit(jax.random.key(0), model, LINEAR_PARAMS, LINEAR_YS, smc.Kalman(), **options)
+
+    assert fit("x").params["a"] == fit("x + 0").params["a"]
+    with pytest.raises(ValueError, match="different `model results`"):
+        fit("1.1 * x")
+
+
 def test_another_precision_is_refused(tmp_path):
     with jax.enable_x64(False):
         open_journal(tmp_path, "fit", {}).save(1)
@@ -181,7 +196,9 @@ def test_equivalent_spellings_have_one_fingerprint():
 VICTIMS = """
 import os, sys
 import numpy as np
+import smcjax as smc
 from smcjax import batch
+from tests.support.models import LINEAR, LINEAR_PARAMS, LINEAR_YS
 from smcjax._journal import open_journal
 
 for _ in sys.stdin:
