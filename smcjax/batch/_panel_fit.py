@@ -14,6 +14,7 @@ from smcjax._checks import whole_number
 from smcjax._jit import jit
 from smcjax._journal import open_journal
 from smcjax._model.model import Model
+from smcjax._model.probe import model_identity
 from smcjax._model.space import Space
 from smcjax._progress import Progress
 from smcjax._records import Record, static_field
@@ -78,7 +79,9 @@ def fit_panel(
     size = count if minibatch is None else min(whole_number("minibatch", minibatch), count)
     check_optimizer(optimizer)
     varying = with_names(per_series, space.params, count)
-    identity = {"key": key, "model": model, "ys": (panel.series.ys, panel.lengths)}
+    identity = {"key": key, "ys": (panel.series.ys, panel.lengths)}
+    if checkpoint is not None:
+        identity |= model_identity(model, varying.row(0), index(panel.series, 0))
     identity |= {"inputs": panel.series.inputs, "mask": panel.series.mask}
     identity |= {"per_series": varying.leaves, "minibatch": size}
     layout = layout_of(devices, memory)
