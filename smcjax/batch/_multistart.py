@@ -134,7 +134,7 @@ def multistart(
     first = space_of(params)
     if isinstance(starts, list | tuple):
         spaces = [first, *map(space_of, starts)]
-        if any(jax.tree.structure(space) != jax.tree.structure(first) for space in spaces):
+        if len(set(map(jax.tree.structure, spaces))) > 1:
             raise ValueError("Each of starts must have the structure and the shapes of params.")
     else:
         others = range(1, whole_number("starts", starts))

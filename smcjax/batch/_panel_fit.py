@@ -91,14 +91,10 @@ def fit_panel(
             rules = [(slot.name, slot.constraint, slot.moving) for slot in space.slots]
             settings = {"params": space.params, "constraints or fixed": rules, "method": method}
             settings |= {"optimizer": optimizer, "max_steps": max_steps}
-            folder = subfolder(checkpoint, "minibatches")
-            journal = open_journal(folder, "fit_panel", identity | settings)
-            part = whole._replace(key=_random.fold_in(key, 2**31 - 1), size=size)
-            stepper = Stepper(optimizer or default_optimizer(), space, part.function)
             with Progress(progress, "minibatches") as bar:
-                start = start_of(space)
-                near = follow_many(stepper, part.oracle, chosen, start, max_steps, journal, bar)
-            space = space._replace(params=with_leaves(space, natural(space, near.free)[0]))
+                plan = optimizer, max_steps, checkpoint, identity | settings, bar
+                near = _approach(whole, size, chosen, *plan)
+            space = space._replace(params=with_leaves(space, natural(space, near)[0]))
         result = fit_oracle(
             space,
             whole.oracle,
@@ -161,6 +157,39 @@ class _Objective(Record):
         return scale * accurate_sum(values), None if rows is None else scale * rows, *flags
 
 
+def _approach(
+    whole: _Objective,
+    size: int,
+    method: Method,
+    optimizer: Any,
+    max_steps: int,
+    checkpoint: Any,
+    identity: dict[str, Any],
+    bar: Progress,
+) -> np.ndarray:
+    """A point near the maximum, reached on minibatches of `size` series.
+
+    Their noise hides a slow rise and ends a search early, so the whole panel judges each search,
+    and another follows for as long as they gain.
+    """
+    free, turn = start_of(whole.space), 0
+    if not (here := whole.oracle(method, free, 0)).is_finite:
+        raise ImpossibleStart(here)
+    while max_steps > 0:
+        part = whole._replace(key=_random.fold_in(whole.key, 2**31 - 1 - turn), size=size)
+        journal = open_journal(subfolder(checkpoint, f"minibatches-{turn}"), "fit_panel", identity)
+        stepper = Stepper(optimizer or default_optimizer(), whole.space, part.function)
+        found = follow_many(stepper, part.oracle, method, free, max_steps, journal, bar)
+        there = whole.oracle(method, found.free, 0)
+        gain = there.value - here.value if there.is_finite else 0
+        if gain > 0:
+            free, here = found.free, there
+        if gain < 1:
+            break
+        max_steps, turn = max_steps - found.num_steps, turn + 1
+    return free
+
+
 def _value_and_status(objective: _Objective, method: Method, free: jax.Array) -> Any:
     varying = Varying(objective.space.from_free(free), objective.per_series)
 
@@ -177,7 +206,7 @@ def _value(objective: _Objective, method: Method, free: jax.Array) -> jax.Array:
 
 
 @jit
-def _scores(objective: _Objective, method: Method, free: jax.Array, stream: jax.Array) -> Any:
+def _scores(objective: _Objective, method: Method, free: Any, stream: Any) -> Any:
     """As `estimation._oracle.scores`, with rows (S, T, P)."""
     objective = objective._replace(key=_random.fold_in(objective.key, stream))
     space, count = objective.space, len(objective.panel.lengths)

@@ -37,7 +37,8 @@ def _is_column(entry: Any) -> bool:
 
 def with_values(argument: str, values: PyTree, params: PyTree) -> Varying:
     """`params`, with the columns in `values` in place of the leaves that they name."""
-    if jax.tree.structure(values) == jax.tree.structure(params) and all(
+    given: Any = jax.tree.structure(values)
+    if given == jax.tree.structure(params) and all(
         np.ndim(leaf) for leaf in jax.tree.leaves(values)
     ):
         columns = jax.tree.leaves(values)
