@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax._trees import default_float
+from smcjax._trees import default_float, stored
 
 _IMPL = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -140,12 +140,7 @@ def normal(key: jax.Array, shape: tuple[int, ...] = (), dtype: Any = None) -> ja
     dtype = np.dtype(dtype or default_float())
     wide = np.dtype(np.float64 if dtype == np.float64 else np.float32)
     size = math.prod(shape)
-    if size == 1:
-        draws, _ = _normal_pair(words(key), jnp.uint32(0), wide)
-    else:
-        draws = _normal_vectors((size + 1) // 2, wide)(*(word[None] for word in words(key)))[
-            0, :size
-        ]
+    draws = _normal_rows(size, wide)(*(word[None] for word in words(key)))
     return draws.reshape(shape).astype(dtype)
 
 
@@ -162,37 +157,29 @@ def _normal_pair(key: Words, positions: jax.Array, dtype: np.dtype) -> tuple[jax
 
 
 @functools.cache
-def _normal_vectors(pairs: int, dtype: np.dtype) -> Any:
-    """A function from the words of n keys to draws (n, 2 * pairs). `vmap` makes n larger."""
+def _normal_rows(size: int, dtype: np.dtype) -> Any:
+    """A function from the words of n keys to draws (n, size). `vmap` makes n larger."""
+    pairs = (size + 1) // 2
 
     @jax.custom_batching.custom_vmap
     def draw(first: jax.Array, second: jax.Array) -> jax.Array:
+        if size == 1:
+            return stored(_normal_pair((first, second), jnp.uint32(0), dtype)[0])[:, None]
         # A fused loop has one output, so a pair is one complex number. The long axis goes last.
         across = 0 if pairs < min(len(first), 64) else 1
         key = jnp.expand_dims(first, across), jnp.expand_dims(second, across)
         positions = jnp.expand_dims(jnp.arange(pairs, dtype=jnp.uint32), 1 - across)
-        both = _unfused(jax.lax.complex(*_normal_pair(key, positions, dtype)))
+        both = stored(jax.lax.complex(*_normal_pair(key, positions, dtype)))
         both = (both if across else both.T)[:, None, :]
         is_first = (np.arange(2) == 0)[None, :, None]
-        return jnp.where(is_first, both.real, both.imag).reshape(len(first), 2 * pairs)
+        return jnp.where(is_first, both.real, both.imag).reshape(len(first), 2 * pairs)[:, :size]
 
     @draw.def_vmap
     def draw_batch(count: int, batched: Any, *key: jax.Array) -> tuple[jax.Array, bool]:
         key = tuple(jnp.broadcast_to(word, (count, word.shape[-1])) for word in key)
-        return draw(*(word.ravel() for word in key)).reshape(*key[0].shape, 2 * pairs), True
+        return draw(*(word.ravel() for word in key)).reshape(*key[0].shape, size), True
 
     return draw
-
-
-def _unfused(values: jax.Array) -> jax.Array:
-    """`values`, stored before they are used.
-
-    One concatenation in a model would otherwise make a CPU run the whole cipher unvectorised. XLA
-    fuses nothing into a scatter, whereas in JAX 0.10 it ignores an optimisation barrier.
-    """
-    if values.size < 32:
-        return values
-    return values.ravel().at[np.array([0, 2])].add(0).reshape(values.shape)
 
 
 def _sin_cos(angle: jax.Array) -> tuple[jax.Array, jax.Array]:

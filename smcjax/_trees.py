@@ -43,6 +43,18 @@ def take(tree: PyTree, indices: jax.Array) -> PyTree:
     )
 
 
+def stored(values: jax.Array) -> jax.Array:
+    """`values`, computed in a loop of their own.
+
+    On a CPU one concatenation makes all that is fused with it run unvectorised. XLA fuses nothing
+    into a scatter, whereas in JAX 0.10 it ignores an optimisation barrier.
+    """
+    if values.size < 32:
+        return values
+    flat = values.ravel().at[np.array([0, 2])]
+    return flat.add(0, mode="promise_in_bounds", wrap_negative_indices=False).reshape(values.shape)
+
+
 def index(tree: PyTree, where: Any) -> PyTree:
     """`leaf[where]` of every leaf."""
     return jax.tree.map(lambda leaf: leaf[where], tree)

@@ -39,7 +39,7 @@ def test_a_family_that_dist_lacks_with_a_partly_missing_vector(library):
     )
     params, ys = jnp.array([0.7, 0.8]), [[1.0, 4.0], [np.nan, 6.0], [np.nan, np.nan], [5.0, 2.0]]
     value, score = value_and_grad(KEY, model, params, ys, smc.Grid(np.linspace(-16, 16, 801)))
-    values, scores = over_keys(lambda key: value_and_grad(key, model, params, ys, PF), 60)
+    values, scores = over_keys(lambda key: value_and_grad(key, model, params, ys, PF), 120)
     assert_mean(values, value, within=0.01, bias=1e-3)
     assert_mean(scores, score, within=0.03, bias=2e-3)
 

@@ -8,13 +8,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax._trees import stored
+
 # Half the range of a uint32, so that weights which sum to a little over one cannot overflow.
 _UNITS = 2.0**31 - 256
 
 
 def prefix_sum(counts: jax.Array) -> jax.Array:
     """The running sum of an integer vector."""
-    return jax.lax.platform_dependent(counts, cpu=_running_sum, default=jnp.cumsum)
+    on_cpu = _running_sum if len(counts) < 256 else _running_sum_by_fours
+    return jax.lax.platform_dependent(counts, cpu=on_cpu, default=jnp.cumsum)
+
+
+def _running_sum_by_fours(counts: jax.Array) -> jax.Array:
+    # The scalar loop runs over the groups' totals only. The rest vectorises.
+    groups = jnp.pad(counts, (0, -len(counts) % 4)).reshape(-1, 4)
+    a, b, c, d = (groups[:, column] for column in range(4))
+    ends = _running_sum(a + b + c + d)
+    sums = jnp.stack([ends - d - c - b, ends - d - c, ends - d, ends], 1)
+    return stored(sums.ravel()[: len(counts)])
 
 
 def _running_sum(counts: jax.Array) -> jax.Array:
