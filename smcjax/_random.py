@@ -161,6 +161,7 @@ def _normal_rows(size: int, dtype: np.dtype) -> Any:
     """A function from the words of n keys to draws (n, size). `vmap` makes n larger."""
     pairs = (size + 1) // 2
 
+    # It must capture no array, or it fails inside a `cond` under `vmap`.
     @jax.custom_batching.custom_vmap
     def draw(first: jax.Array, second: jax.Array) -> jax.Array:
         if size == 1:
@@ -171,7 +172,7 @@ def _normal_rows(size: int, dtype: np.dtype) -> Any:
         positions = jnp.expand_dims(jnp.arange(pairs, dtype=jnp.uint32), 1 - across)
         both = stored(jax.lax.complex(*_normal_pair(key, positions, dtype)))
         both = (both if across else both.T)[:, None, :]
-        is_first = (np.arange(2) == 0)[None, :, None]
+        is_first = (jnp.arange(2) == 0)[None, :, None]
         return jnp.where(is_first, both.real, both.imag).reshape(len(first), 2 * pairs)[:, :size]
 
     @draw.def_vmap

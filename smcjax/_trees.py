@@ -51,7 +51,7 @@ def stored(values: jax.Array) -> jax.Array:
     """
     if values.size < 32:
         return values
-    flat = values.ravel().at[np.array([0, 2])]
+    flat = values.ravel().at[2 * jnp.arange(2)]
     return flat.add(0, mode="promise_in_bounds", wrap_negative_indices=False).reshape(values.shape)
 
 

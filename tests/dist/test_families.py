@@ -130,3 +130,26 @@ def test_invalid_parameters_raise_if_known_and_show_if_traced(make):
     failed, log_prob = traced(-1.0)
     assert failed
     assert np.isnan(log_prob)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dist.Normal(),
+        lambda: dist.Normal(jnp.zeros(41)),
+        lambda: dist.Poisson(jnp.array([3.0, 300.0])),
+        lambda: dist.Binomial(jnp.array([5, 500]), 0.4),
+        lambda: dist.NegativeBinomial(50.0, 2.0),
+    ],
+)
+def test_a_draw_is_the_same_inside_a_batched_branch(make):
+    keys = jax.random.split(jax.random.key(0), (2, 40))
+
+    def row(keys):
+        return jax.vmap(lambda key: make().sample(key))(keys)
+
+    def branch(flag, keys):
+        return jax.lax.cond(flag, row, lambda keys: jnp.zeros_like(row(keys)), keys)
+
+    found = jax.jit(jax.vmap(branch))(jnp.array([False, True]), keys)
+    np.testing.assert_allclose(found[1, 7], jax.jit(make().sample)(keys[1, 7]), atol=1e-5)
