@@ -58,7 +58,10 @@ def test_the_sharded_filter_has_the_exact_likelihood_and_score(layout, shards, r
     )
     runs = np.array(found["runs"])
     assert_unbiased(runs[:, 0], float(exact), within=0.5)
-    assert_mean(runs[:, 1:], [score["a"], score["b"]], within=np.array([2.0, 1.0]))
+    # Measured on 164 runs of a plain ParticleFilter of this size: the score's O(T / N) bias is
+    # (0.74, 0.34), and one run scatters by (2.6, 1.1).
+    bias, within = np.array([0.74, 0.34]), np.array([3.2, 1.5])
+    assert_mean(runs[:, 1:], [score["a"], score["b"]], within=within, bias=bias)
     assert SCORE["num_particles"] // shards in found["axes"]
     assert SCORE["num_particles"] not in found["axes"]
 
