@@ -10,7 +10,7 @@ from tests.support import jobs
 from tests.support.monte_carlo import assert_mean, assert_unbiased
 from tests.support.processes import results
 
-SCORE = {"num_particles": 4000, "num_steps": 200, "num_keys": 41}
+SCORE = {"num_particles": 4000, "num_steps": 200, "num_keys": 163}
 
 
 @pytest.fixture(scope="module")
