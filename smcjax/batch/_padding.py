@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcjax._derivatives import any_in_batch
 from smcjax._model.data import Series, as_series
 from smcjax._model.stage import Stage
 from smcjax._records import Record
-from smcjax._trees import PyTree, describe, index, is_traced
+from smcjax._trees import PyTree, describe, index, is_float, is_traced
 from smcjax.filters._method import Method, Run, StepInfo
 
 
@@ -98,15 +99,24 @@ class Padded(Method):
         return self.method._start(noise, _unwrapped(stage))
 
     def _advance(self, noise: PyTree, stage: Stage, state: Any) -> tuple[Any, StepInfo]:
+        active = stage.frame.inputs[1]
+        traced, shapes = jax.make_jaxpr(
+            lambda: self.method._advance(noise, _unwrapped(stage), state), return_shape=True
+        )()
+        rest = state, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes[1])
+
         def step() -> tuple[Any, StepInfo]:
-            return self.method._advance(noise, _unwrapped(stage), state)
+            # This keeps a NaN past the end out of the gradient. A `cond` on each series' own flag
+            # would too, but batched inside a derivative rule it cannot be transposed.
+            operands = [
+                jnp.where(active, value, jax.lax.stop_gradient(value)) if is_float(value) else value
+                for value in traced.consts
+            ]
+            leaves = jax.core.eval_jaxpr(traced.jaxpr, operands)
+            stepped = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+            return jax.tree.map(lambda new, old: jnp.where(active, new, old), stepped, rest)
 
-        def rest() -> tuple[Any, StepInfo]:
-            shapes = jax.eval_shape(step)[1]
-            return state, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-
-        # Unlike `where`, a `cond` keeps a NaN in the branch not taken out of the gradient.
-        return jax.lax.cond(stage.frame.inputs[1], step, rest)
+        return jax.lax.cond(any_in_batch(active), step, lambda: rest)
 
     def _run(self, run: Run, *operands: PyTree) -> PyTree:
         return self.method._run(lambda method, *given: run(Padded(method), *given), *operands)

@@ -82,3 +82,15 @@ def test_mistakes_are_named(changes, error, message):
     arguments = {"ys": YS, "inputs": INPUTS, "per_series": "level"} | changes
     with pytest.raises(error, match=message):
         batch.filter_panel(KEY, MODEL, PARAMS, method=smc.ParticleFilter(8), **arguments)
+
+
+def test_reverse_mode_for_many_parameters_agrees_with_forward_mode_for_one():
+    model = smc.Model(
+        initial=lambda p, ctx: smc.dist.Normal(0.0, 1.0),
+        transition=lambda p, x, ctx: smc.dist.Normal(p.mean() * x, 0.5),
+        observation=lambda p, x, ctx: smc.dist.Normal(x, 0.5),
+    )
+    key, method = jax.random.key(0), smc.ParticleFilter(16)
+    panel, params = [np.ones(4), np.arange(2.0)], np.ones(40, np.float32)
+    slope = jax.grad(lambda p: batch.filter_panel(key, model, p, panel, method).log_likelihood)
+    np.testing.assert_allclose(40 * slope(params), float(slope(params[:1])[0]), rtol=1e-4)
