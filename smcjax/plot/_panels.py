@@ -35,7 +35,8 @@ def select(names: Sequence[str], parts: Parts) -> list[str]:
     """The elements that `parts` asks for, by name, by the start of a name, or by position."""
     names = list(names)
     chosen = names if parts is None else []
-    for part in () if parts is None else [parts] if np.isscalar(parts) else parts:  # type: ignore
+    wanted = [parts] if isinstance(parts, str | int | np.integer) else parts
+    for part in () if wanted is None else wanted:
         if isinstance(part, int | np.integer):
             found = [names[part]] if -len(names) <= part < len(names) else []
         else:
@@ -76,7 +77,8 @@ def panels(ax: Any, count: int, *, across: int = 1, **layout: Any) -> list[Any]:
             'repository, run `pip install ".[plot]"`.'
         ) from error
     rows = math.ceil(count / across)
-    layout = {"figsize": (8, 1.4 + 1.6 * rows), "sharex": across == 1} | layout
+    layout.setdefault("figsize", (8, 1.4 + 1.6 * rows))
+    layout.setdefault("sharex", across == 1)
     _, grid = pyplot.subplots(rows, across, squeeze=False, layout="constrained", **layout)
     for spare in grid.flat[count:]:
         spare.remove()
