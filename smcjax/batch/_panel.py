@@ -9,7 +9,6 @@ import numpy as np
 from smcjax import _random
 from smcjax._checks import check_key
 from smcjax._jit import jit
-from smcjax._model.data import Series
 from smcjax._model.model import Model, check_model
 from smcjax._records import Record, dataframe, static_field
 from smcjax._tasks.filter import FilterResult, _filter, as_levels
@@ -122,12 +121,14 @@ def _filter_panel(
     levels: jax.Array | None,
     layout: Layout,
 ) -> tuple[jax.Array, FilterResult]:
-    def arguments(number: Any) -> tuple[jax.Array, Model, PyTree, Series, Method]:
+    def arguments(
+        number: Any, varying: Varying, panel: Panel
+    ) -> tuple[jax.Array, Model, PyTree, Any, Method]:
         own_key = _random.fold_in(key, number)
         return own_key, model, varying.row(number), panel.padded(number), Padded(method)
 
-    def run(number: jax.Array) -> FilterResult:
-        return _filter(*arguments(number), None, levels, summary=None, store_particles=False)
+    def run(*which: Any) -> FilterResult:
+        return _filter(*arguments(*which), None, levels, summary=None, store_particles=False)
 
-    stacked = spread(run, len(panel.lengths), layout, arguments(0))
+    stacked = spread(run, len(panel.lengths), layout, arguments(0, varying, panel), varying, panel)
     return accurate_sum(stacked.log_likelihood), stacked

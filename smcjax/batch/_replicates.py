@@ -148,13 +148,13 @@ def _sweep(
     *,
     count: int,
 ) -> Replicates:
-    def run(number: jax.Array) -> Any:
+    def run(number: jax.Array, varying: Varying, series: Series) -> Any:
         own_key, params = _random.fold_in(key, number % count), varying.row(number // count)
         found = _log_likelihood(own_key, model, params, series, method)
         return found.log_likelihood, found.status, found.failed_at
 
     like = key, model, varying.row(0), series, method
-    runs = spread(run, varying.num_rows * count, layout, like)
+    runs = spread(run, varying.num_rows * count, layout, like, varying, series)
     estimates, status, failed_at = (part.reshape(-1, count) for part in runs)
     mean = log_sum_exp(estimates, 1) - math.log(count)
     ratios = jnp.exp(jax.lax.stop_gradient(estimates - estimates.max(1, keepdims=True)))

@@ -63,18 +63,21 @@ def layout_of(devices: Any, memory: Any) -> Layout:
 
 
 def spread(
-    run: Callable[[jax.Array], PyTree],
+    run: Callable[..., PyTree],
     count: int,
     layout: Layout,
     like: tuple[jax.Array, Model, PyTree, Series, Method],
+    *operands: PyTree,
 ) -> PyTree:
-    """`run(i)` for each i below `count`, stacked, and whole on every device.
+    """`run(i, *operands)` for each i below `count`, stacked, and whole on every device.
 
     Args:
         run: Gets its key and its data from i alone, so that the layout cannot change a result.
         count: The number of runs.
         layout: The devices and the memory budget.
         like: The key, model, parameters, series and method of one run, to judge its size by.
+        *operands: What may already lie on the devices, such as parameters after a step of
+            training. `shard_map` cannot differentiate a `run` that closes over those.
     """
     key, model, params, series, method = like
     mesh = mesh_of(layout.devices)
@@ -95,9 +98,14 @@ def spread(
     chunks = -(-each // max(most, 1))
     width = -(-each // chunks)
 
-    def of_chunk(numbers: jax.Array) -> PyTree:
+    arrays, skeleton = partition(operands)
+
+    def of_chunk(arrays: list[Any], numbers: jax.Array) -> PyTree:
+        def one(number: jax.Array) -> PyTree:
+            return run(number, *skeleton.fill(arrays))
+
         # Without `vmap`, a run alone in its chunk skips the branches that it does not take.
-        results = index(run(numbers[0]), None) if width == 1 else jax.vmap(run)(numbers)
+        results = index(one(numbers[0]), None) if width == 1 else jax.vmap(one)(numbers)
         check_fits(
             size_of(results) / width * count / method._num_shards,
             f"Keeping the results of {count:,} runs",
@@ -105,19 +113,20 @@ def spread(
         )
         return results
 
-    def of_device(table: jax.Array) -> PyTree:
+    def of_device(arrays: list[Any], table: jax.Array) -> PyTree:
         # Otherwise a backward pass would keep the clouds of all chunks at once.
         body = jax.checkpoint(of_chunk) if backwards and chunks > 1 else of_chunk
-        return jax.lax.map(body, table)
+        return jax.lax.map(lambda numbers: body(arrays, numbers), table)
 
     # Spare places repeat the last run, and are dropped.
     table = jnp.minimum(jnp.arange(shares * chunks * width), count - 1).reshape(-1, width)
     alone = method._num_shards > 1 or (layout.devices is None and shares == 1)
     if alone:
-        results = of_device(table)
+        results = of_device(arrays, table)
     else:
         rows = PartitionSpec(AXIS)
-        over = jax.shard_map(of_device, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-        results = place(over(table), mesh)
+        specs: Any = {"in_specs": (PartitionSpec(), rows), "out_specs": rows}
+        over = jax.shard_map(of_device, mesh=mesh, check_vma=False, **specs)
+        results = place(over(arrays, table), mesh)
     results = jax.tree.map(lambda a: a.reshape(table.size, *a.shape[2:])[:count], results)
     return results if alone else place(results, mesh)

@@ -52,9 +52,10 @@ def sweep(**_):
         found = batch.sweep(*call, over={"a": values}, num_replicates=3, memory="20kB")
         return found.log_likelihood.sum(), found.log_likelihoods
 
-    gradient, runs = jax.jit(jax.grad(total, (0, 1), has_aux=True))(
-        np.float32([0.1, 0.5, 0.9]), 0.5
-    )
+    slope = jax.jit(jax.grad(total, (0, 1), has_aux=True))
+    gradient, runs = slope(np.float32([0.1, 0.5, 0.9]), 0.5)
+    # After a step of training the parameters lie on all devices, which must trace too.
+    slope.trace(*gradient)
     return {"runs": runs, "a": gradient[0], "b": gradient[1]}
 
 
