@@ -75,9 +75,9 @@ def continued(past: Time, horizon: int) -> Time:
     if step == np.timedelta64(1, "D") and len(values) > 5 and np.is_busday(days).all():
         return Time(np.busday_offset(days[-1], ahead) + (values[-1] - days[-1]), past.label)
     for shift in (0, 1):  # The first days of months, and the last
-        if ((days + shift).astype("datetime64[M]") == days + shift).all() and (
-            step > np.timedelta64(27, "D")
-        ):
-            future = months[-1] + shift + np.diff(months).min() * ahead
-            return Time(future.astype("datetime64[D]") - shift, past.label)
+        day, month = np.timedelta64(shift, "D"), np.timedelta64(shift, "M")
+        firsts = days + day
+        if step > np.timedelta64(27, "D") and (firsts.astype("datetime64[M]") == firsts).all():
+            future = months[-1] + month + np.diff(months).min() * ahead
+            return Time(future.astype("datetime64[D]") - day, past.label)
     return Time(values[-1] + step * ahead, past.label)
