@@ -95,11 +95,12 @@ def weighted_quantiles(log_weights: jax.Array, values: PyTree, levels: jax.Array
 def accurate_sum(terms: jax.Array) -> jax.Array:
     """The sum of `terms` (T,), to the last digit, where a running float32 sum would lose some.
 
-    Each term is split into a multiple of 1/16, whose sums are exact up to a million, and a small
-    rest (after Rump, Ogita and Oishi, 2008).
+    Each term is split into a multiple of one power of two, whose sums are exact while the terms
+    average below 8 in size, and a small rest (after Rump, Ogita and Oishi, 2008).
     """
-    plain = jax.lax.stop_gradient(terms)
-    coarse = jnp.where(jnp.isfinite(16 * plain), jnp.round(16 * plain) / 16, 0)
+    grid = 2.0 ** max(len(terms).bit_length() - 21, -4)
+    units = jax.lax.stop_gradient(terms) / grid
+    coarse = jnp.where(jnp.isfinite(units), jnp.round(units) * grid, 0)
     return coarse.sum() + (terms - coarse).sum()
 
 

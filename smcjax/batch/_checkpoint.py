@@ -136,8 +136,11 @@ class FileJournal(Journal):
         # An entry that one side lacks counts as None, so that a later release can add one.
         absent = fingerprint(None)
         differing = [
-            f"`{name}`"
+            name
             for name in self._identity | saved
             if not _agree(self._identity.get(name, absent), saved.get(name, absent))
         ]
-        return f"is from a run with different {', '.join(differing)}" if differing else None
+        # A probe changes with the data and the start, so it is named only if nothing else is.
+        digests = [name for name in differing if not isinstance(self._identity.get(name), list)]
+        names = ", ".join(f"`{name}`" for name in digests or differing)
+        return f"is from a run with different {names}" if differing else None

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from smcjax._derivatives import any_in_batch, refusing_with_nan
 from smcjax._jit import partition
 from smcjax._memory import keeping_states
-from smcjax._trees import PyTree, is_traced
+from smcjax._trees import PyTree, index, is_traced
 from smcjax.gradients._estimator import Estimator
 from smcjax.gradients._pathwise import Pathwise
 from smcjax.gradients._unlearned import warn_of_proposal_parameters
@@ -91,7 +91,10 @@ def _by_autodiff(
     def outputs(*values: jax.Array) -> PyTree:
         def compute(chosen: Estimator) -> Any:
             def of_values(*values: jax.Array) -> Any:
-                return run(chosen, _substitute(arrays, moving, values))
+                # A caller's `vmap` would batch any `cond` after it is differentiated, which JAX
+                # cannot then transpose. A batch of one turns them into selects beforehand.
+                one = [jnp.expand_dims(a, 0) for a in _substitute(arrays, moving, values)]
+                return index(jax.vmap(lambda arrays: run(chosen, arrays))(one), 0)
 
             # The fallback stores nothing until it is needed.
             return (of_values if chosen is estimator else jax.checkpoint(of_values))(*values)

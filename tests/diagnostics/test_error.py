@@ -7,6 +7,8 @@ import pytest
 import smcjax as smc
 from smcjax import diagnostics, dist
 
+pytestmark = pytest.mark.optimized
+
 KEY = jax.random.key(0)
 # A slow state, so that errors persist and an estimate that ignores ancestry is far too small.
 SLOW = smc.Model(

@@ -10,6 +10,8 @@ from smcjax import dist
 from smcjax.estimation import filter_bank
 from tests.support import posteriors
 
+pytestmark = pytest.mark.optimized
+
 KEY = jax.random.key(0)
 PRIOR = {"a": dist.Uniform(-1, 1)}
 MODEL = smc.Model(

@@ -25,6 +25,8 @@ from tests.support.fitting import (
     vector,
 )
 
+pytestmark = pytest.mark.optimized
+
 NILE = smc.datasets.nile()
 NILE_ERRORS = [1280, 3146]
 YS = ar_series(150).copy()

@@ -8,6 +8,8 @@ import smcjax as smc
 from smcjax import dist
 from smcjax.estimation import _iterated, iterated_filtering
 
+pytestmark = pytest.mark.optimized
+
 KEY = jax.random.key(0)
 # A simulator whose maximum is known: the observations are independent N(mean, 1 + scale²).
 MODEL = smc.Model(

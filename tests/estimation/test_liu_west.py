@@ -9,6 +9,8 @@ from smcjax import dist
 from smcjax.estimation import liu_west
 from tests.support import posteriors
 
+pytestmark = pytest.mark.optimized
+
 KEY = jax.random.key(0)
 
 

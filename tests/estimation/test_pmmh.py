@@ -10,6 +10,8 @@ from smcjax.estimation import _pmmh, pmmh
 from smcjax.estimation._pmmh_chains import mixing
 from tests.support import posteriors
 
+pytestmark = pytest.mark.optimized
+
 KEY = jax.random.key(0)
 
 

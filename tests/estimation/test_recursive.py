@@ -18,6 +18,8 @@ from tests.support.fitting import (
     vector,
 )
 
+pytestmark = pytest.mark.optimized
+
 YS = ar_series(20_000).copy()
 YS[100:150] = np.nan
 FILTER = smc.ParticleFilter(1024)

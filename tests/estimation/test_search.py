@@ -16,6 +16,8 @@ from smcjax.estimation._polish import Outcome
 from smcjax.estimation._surface import Surface
 from smcjax.estimation._tuning import DEFAULT_METHOD, Tuner
 
+pytestmark = pytest.mark.optimized
+
 RANDOM = np.random.default_rng(0)
 # A regression whose coefficients differ in scale by a factor of a million.
 DESIGN = np.column_stack([np.ones(200), RANDOM.normal(3e3, 1e3, 200), RANDOM.normal(0, 1e-3, 200)])

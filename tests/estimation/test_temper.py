@@ -10,6 +10,8 @@ from smcjax import dist
 from smcjax.estimation import temper
 from tests.support import posteriors
 
+pytestmark = pytest.mark.optimized
+
 KEY = jax.random.key(0)
 
 

@@ -68,7 +68,9 @@ UNBIASED = {
     "accept-reject": smc.AcceptReject(N, log_bound=log_bound),
 }
 BIASED = {
-    "regularised": particles(move=moves.Regularize(shrink=True), resampler=resampling.deterministic),
+    "regularised": particles(
+        move=moves.Regularize(shrink=True), resampler=resampling.deterministic
+    ),
     "soft": particles(gradient=gradients.Soft()),
 }
 METHODS = EXACT | UNBIASED | BIASED

@@ -11,6 +11,8 @@ from tests.support import learning
 from tests.support.models import LINEAR, LINEAR_PARAMS, LINEAR_YS
 from tests.support.monte_carlo import assert_mean, over_keys
 
+pytestmark = pytest.mark.optimized
+
 
 def test_the_gradient_of_the_filtered_mean_is_that_of_kalman():
     def slopes(key, method):

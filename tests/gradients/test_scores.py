@@ -20,7 +20,9 @@ POINT = np.float32([0.9, 1.0])
 
 
 def scores(method, count, model=VECTOR, params=POINT, ys=LINEAR_YS):
-    return over_keys(lambda key: jax.grad(smc.log_likelihood, 2)(key, model, params, ys, method), count)
+    return over_keys(
+        lambda key: jax.grad(smc.log_likelihood, 2)(key, model, params, ys, method), count
+    )
 
 
 @pytest.mark.parametrize(
@@ -94,6 +96,26 @@ def test_every_route_gives_the_same_value_and_gradient():
     np.testing.assert_allclose(others, grads["a"], rtol=1e-4)
 
 
+def test_many_parameters_over_a_batch_of_series_that_branch():
+    def transition(p, x, ctx):
+        return dist.Normal(jax.lax.cond(ctx.inputs > 0, lambda: p[0] * x, lambda: p[1] * x))
+
+    def observation(p, x, ctx):
+        return dist.LogDensity(lambda y: -((y - p[1] * x) ** 2) / 2)
+
+    model = smc.Model(LINEAR.initial, transition, observation)
+    method = smc.ParticleFilter(50, proposal=lambda p, x, y, ctx: dist.Normal(y, 2.0))
+    panel = jnp.array([[1.0, 2.0, 3.0], [-1.0, np.nan, 1.0]])
+
+    def total(p):
+        return jax.vmap(lambda ys: smc.log_likelihood(KEY, model, p, ys, method, inputs=ys))(
+            panel
+        ).sum()
+
+    many = jax.grad(total)(jnp.concatenate([POINT, jnp.zeros(40)]))
+    np.testing.assert_allclose(many[:2], jax.grad(total)(POINT), rtol=1e-4)
+
+
 @pytest.mark.parametrize("gradient", [None, Block(pathwise=0.8), Pathwise()])
 def test_the_hessian(gradient):
     hessian = jax.hessian(smc.log_likelihood, 2)
@@ -120,7 +142,9 @@ COUPLED = smc.Model(
 def test_each_increment_of_a_model_that_reads_the_previous_state(gradient):
     def jacobian(key, method):
         def increments(p):
-            return smc.filter(key, COUPLED, p, [1.0, -1.0, 2.0, 3.0], method).log_likelihood_increments
+            return smc.filter(
+                key, COUPLED, p, [1.0, -1.0, 2.0, 3.0], method
+            ).log_likelihood_increments
 
         return jax.jacrev(increments)(jnp.array([0.8, 0.9, 0.6]))
 

@@ -101,7 +101,9 @@ def test_a_missing_value_outside_the_support_leaves_the_gradient_finite(spare):
 
     ys = {"a": [1.0, None], "b": [None, 2.0], "c": [None, 1.0]}
     params = {"s": 0.5, "spare": jnp.zeros(spare)}
-    value, grads = jax.value_and_grad(smc.log_likelihood, 2)(KEY, static(observation), params, ys, PF)
+    value, grads = jax.value_and_grad(smc.log_likelihood, 2)(
+        KEY, static(observation), params, ys, PF
+    )
     assert np.isfinite([value, grads["s"]]).all()
     assert grads["s"] != 0
 

@@ -42,7 +42,10 @@ def repeat(function, count):
 def test_paths_have_the_joint_posterior(method, smoother):
     mean, covariance = cases.varying_posterior()
     arguments = cases.VARYING, cases.VARYING_PARAMS, cases.YS, method
-    runs = repeat(lambda k: smc.smooth(k, *arguments, inputs=cases.INPUTS, smoother=smoother), 60)
+    count = 150 if method is GUIDED else 60
+    runs = repeat(
+        lambda k: smc.smooth(k, *arguments, inputs=cases.INPUTS, smoother=smoother), count
+    )
     assert not runs.status.any()
     assert_mean(runs.mean, mean, within=0.06)
     errors = runs.paths[..., 0] - mean[None, :, None, 0]

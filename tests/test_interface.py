@@ -1,0 +1,98 @@
+"""The public names are permanent. `python -m tests.test_interface` records new ones."""
+
+import ast
+import dataclasses
+import enum
+import inspect
+from pathlib import Path
+
+import pytest
+
+import smcjax
+
+SNAPSHOT = Path(__file__).with_name("public_interface.txt")
+PACKAGE = Path(smcjax.__file__).parent
+
+
+def public(module=smcjax):
+    """(dotted name, object) for all that `__all__` lists, and the classes' public attributes."""
+    for name in sorted(module.__all__):
+        value, path = getattr(module, name), f"{module.__name__}.{name}"
+        yield path, value
+        if inspect.ismodule(value):
+            yield from public(value)
+        elif inspect.isclass(value):
+            own = [kind for kind in value.__mro__ if kind.__module__.startswith("smcjax")]
+            members = {key: member for kind in reversed(own) for key, member in vars(kind).items()}
+            fields = getattr(value, "__dataclass_fields__", {})
+            for key in sorted(members.keys() - fields.keys()):
+                if not key.startswith("_"):
+                    yield f"{path}.{key}", getattr(value, key)
+
+
+def signature(function):
+    def shown(parameter):
+        default = parameter.default
+        if inspect.isfunction(default):
+            default = default.__name__
+        return parameter.replace(annotation=parameter.empty, default=default)
+
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([shown(each) for each in parameters if each.name[0] != "_"]))
+
+
+def describe(path, value):
+    if isinstance(value, enum.Enum):
+        return [f"{path} = {value.value}"]
+    if inspect.isclass(value) and issubclass(value, Exception | enum.Enum):
+        return [f"{path}: {value.__mro__[1].__name__}"]
+    if inspect.isclass(value) and issubclass(value, smcjax._records.Record):
+        # Results are read, not built, so each field stands alone and more may come.
+        names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
+        return [path, *(f"{path}.{name}" for name in names)]
+    return [path + signature(value) if callable(value) else path]
+
+
+def interface():
+    return [line for path, value in public() for line in describe(path, value)]
+
+
+def test_no_public_name_or_signature_has_changed():
+    recorded, present = SNAPSHOT.read_text(encoding="utf-8").splitlines(), interface()
+    assert not set(recorded) - set(present), "Released programs may use these."
+    assert not set(present) - set(recorded), "Record these, if they are to be public for good."
+
+
+def test_every_public_name_has_a_docstring():
+    def is_bare(value):
+        documented = callable(value) or inspect.ismodule(value) or isinstance(value, property)
+        return documented and not inspect.getdoc(value)
+
+    assert not [path for path, value in public() if is_bare(value)]
+
+
+LAYERS = [
+    {"dist", "resampling"},
+    {"_model"},
+    {"filters", "proposals", "moves", "gradients"},
+    {"_tasks", "smoothers", "estimation", "diagnostics", "models"},
+    {"batch", "datasets", "plot", "cli", "__init__", "__main__"},
+]
+
+
+def layer(name):
+    """The small private modules at the top are primitives."""
+    return next((number for number, names in enumerate(LAYERS) if name in names), 0)
+
+
+@pytest.mark.parametrize("room", sorted(set().union(*LAYERS[:-1])))
+def test_imports_point_only_towards_the_primitives(room):
+    for path in (PACKAGE / room).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("smcjax"):
+                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert max(map(layer, targets)) <= layer(room), f"{path.name}: {node.module}"
+
+
+if __name__ == "__main__":
+    SNAPSHOT.write_text("\n".join(interface()) + "\n", encoding="utf-8")
