@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from smcjax import _random
 from smcjax._linalg import matmul
 from smcjax._trees import PyTree, index, select
-from smcjax.filters._kalman_algebra import Gaussian, root, update
+from smcjax.filters._kalman_algebra import Gaussian
 from smcjax.filters._kalman_form import flatten, observation_form, reads_previous, transition_form
-from smcjax.smoothers import _paths
 from smcjax.smoothers._exact import ExactPass
+from smcjax.smoothers._kalman_paths import departures, given_later
 
 # The least share of a filtered variance that may be left after a subtraction.
 _LEAST_SHARE = 0.02
@@ -27,6 +26,14 @@ _LEAST_SHARE = 0.02
 def _sandwich(outer: jax.Array, inner: jax.Array) -> jax.Array:
     product = matmul(matmul(outer, inner), outer.T)
     return (product + product.T) / 2
+
+
+def _cancels(covariance: jax.Array, curvature: jax.Array) -> jax.Array:
+    """Whether the form of Bryson and Frazier would leave too little of a filtered variance."""
+    left = jnp.diagonal(covariance + _sandwich(covariance, curvature))
+    # What is subtracted may itself be a small difference of large terms.
+    terms = jnp.diagonal(_sandwich(jnp.abs(covariance), jnp.abs(curvature)))
+    return ((left < _LEAST_SHARE * terms) & (jnp.diagonal(covariance) > 0)).any()
 
 
 class KalmanPass(ExactPass):
@@ -44,11 +51,7 @@ class KalmanPass(ExactPass):
         subtracted = mean + matmul(state.covariance, slope), covariance
         given, gain = self._given(t, flatten(after.mean))
         added = given.mean, given.covariance + _sandwich(gain, after.covariance)
-        before = jnp.diagonal(state.covariance)
-        # What is subtracted may itself be a small difference of large terms.
-        terms = jnp.diagonal(_sandwich(jnp.abs(state.covariance), jnp.abs(curvature)))
-        cancels = (jnp.diagonal(covariance) < _LEAST_SHARE * terms) & (before > 0)
-        mean, covariance = select(cancels.any(), added, subtracted)
+        mean, covariance = select(_cancels(state.covariance, curvature), added, subtracted)
         return state._replace(mean=unravel(mean), covariance=covariance), (slope, curvature)
 
     def _adjoint(self, t: Any, slope: jax.Array, curvature: jax.Array) -> Any:
@@ -71,46 +74,27 @@ class KalmanPass(ExactPass):
     def _given(self, t: Any, later: jax.Array) -> tuple[Gaussian, jax.Array]:
         """The law of x_t given the data and x_(t+1) = `later`, and its mean's slope in `later`."""
         state, stage = index(self.states, t), self.problem.stage(t + 1)
-        size, like = len(later), state.mean
+        like, y, observed = state.mean, flatten(stage.frame.y), flatten(stage.frame.observed)
+        before, move = Gaussian(flatten(like), state.covariance), transition_form(stage, like)
+        sensor = observation_form(stage, like, joint=True) if reads_previous(stage, like) else None
 
         def condition(later: jax.Array) -> tuple[jax.Array, Gaussian]:
-            belief = Gaussian(flatten(like), state.covariance)
-            belief, _ = update(belief, transition_form(stage, like), later, jnp.ones(size, bool))
-            if reads_previous(stage, like):
-                form, frame = observation_form(stage, like, joint=True), stage.frame
-                offset = form.offset + matmul(form.matrix[:, :size], later)
-                form = form._replace(matrix=form.matrix[:, size:], offset=offset)
-                belief, _ = update(belief, form, flatten(frame.y), flatten(frame.observed))
+            belief = given_later(before, move, later, sensor, y, observed)
             return belief.mean, belief
 
         gain, belief = jax.jacfwd(condition, has_aux=True)(later)
         return belief, gain
 
     def paths(self, num_paths: int, smoothed: Any) -> PyTree:
-        def noise(key: jax.Array, covariance: jax.Array) -> jax.Array:
-            draws = _random.normal(key, (num_paths, len(covariance)), covariance.dtype)
-            # Where the variances are mere rounding, the correlations may be anything.
-            scales = jnp.sqrt(jnp.maximum(jnp.diagonal(jax.lax.stop_gradient(covariance)), 0))
-            most = 1.001 * jnp.outer(scales, scales)
-            return matmul(draws, root(jnp.clip(covariance, -most, most)).T)
+        def choose(adjoint: Any, t: jax.Array) -> Any:
+            slope, curvature = self._adjoint(t, *adjoint)
+            return (slope, curvature), _cancels(index(self.states, t).covariance, curvature)
 
-        # Departures from the mean are drawn, since they are not rounded at the mean's scale.
-        def step(key: jax.Array, t: jax.Array, later: jax.Array) -> Any:
-            ahead = index(smoothed, t + 1)
-            given, gain = self._given(t, flatten(ahead.mean))
-            # What a noiseless direction loses to rounding is restored from the known marginals.
-            rest = smoothed.covariance[t] - _sandwich(gain, ahead.covariance)
-            variances = jnp.diagonal(smoothed.covariance[t])
-            normal = variances > jnp.finfo(rest.dtype).tiny ** 0.5
-            lost = (normal & (jnp.diagonal(rest - given.covariance) > 1e-3 * variances)).any()
-            return matmul(later, gain.T) + noise(key, select(lost, rest, given.covariance)), {}
-
-        def begin(key: jax.Array) -> jax.Array:
-            return noise(key, smoothed.covariance[-1])
-
-        def place(mean: PyTree, departures: jax.Array) -> PyTree:
+        def place(mean: PyTree, rows: jax.Array) -> PyTree:
             flat, unravel = ravel_pytree(mean)
-            return jax.vmap(unravel)(flat[None] + departures)
+            return jax.vmap(unravel)(flat[None] + rows)
 
-        rows = _paths.walk_back(self.problem, begin, step, lambda found: {"departures": found})
-        return jax.vmap(place)(smoothed.mean, rows["departures"])
+        times = jnp.arange(len(self.problem.series) - 1, dtype=jnp.int32)
+        _, cancels = jax.lax.scan(choose, self.begin(-1)[1], times, reverse=True)
+        rows = departures(self.problem, self.states, cancels, num_paths)
+        return jax.vmap(place)(smoothed.mean, rows)
