@@ -4,12 +4,16 @@ VENV := .venv
 BIN := $(VENV)/bin
 UV := $(BIN)/uv
 
-.PHONY: demo test lint docs notebooks test-newest benchmarks clean
+.PHONY: demo test test-all lint docs notebooks test-newest benchmarks clean
 
 demo: $(VENV)/.base
 	$(BIN)/python -m smcjax demo
 
 test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist worksteal -m 'not slow'
+
+# Also the tests in tests/slow.txt, such as those that start and kill several processes.
+test-all: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: $(VENV)/.dev
@@ -31,7 +35,7 @@ NEWEST_PYTHON ?= >=3.12
 test-newest: $(UV)
 	$(UV) venv --quiet --clear --python '$(NEWEST_PYTHON)' $(VENV)/newest
 	$(UV) pip install --quiet --upgrade --python $(VENV)/newest/bin/python -e '.[test]'
-	$(VENV)/newest/bin/python -m pytest -n auto --dist worksteal
+	$(VENV)/newest/bin/python -m pytest -n auto --dist worksteal -m 'not slow'
 
 # All tables, or some: make benchmarks TABLES="likelihood gradients"
 benchmarks: $(VENV)/.dev

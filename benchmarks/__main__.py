@@ -44,7 +44,7 @@ def _run_table(name: str, quick: bool) -> None:
         importlib.import_module(f"{tables.__name__}.{name}").run(quick)
     except Unavailable as error:
         report.remark(f"Skipped: {error}.")
-    except Exception as error:  # noqa: BLE001 - one broken table must not cost the others
+    except Exception as error:
         traceback.print_exc()
         report.fault(f"This table failed: {error!r}")
     report.flush_remarks()

@@ -29,6 +29,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def same_structure(a: PyTree, b: PyTree) -> bool:
+    structure: Any = jax.tree.structure(a)
+    return bool(structure == jax.tree.structure(b))
+
+
 def leading_size(tree: PyTree) -> int:
     return jnp.shape(jax.tree.leaves(tree)[0])[0]
 

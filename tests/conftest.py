@@ -6,6 +6,7 @@ The graph is optimised and fused as for a user; only LLVM's work is skipped. A t
 
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
 import pytest
@@ -16,6 +17,15 @@ QUICK = not os.environ.get("SMCJAX_TEST_OPTIMIZED")
 if QUICK and version("jaxlib").startswith("0.10."):
     flags = os.environ.get("XLA_FLAGS", "")
     os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks the tests that `make test` leaves to `make test-all`, to stay within ten minutes."""
+    slow = Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines()
+    for item in items:
+        if item.nodeid in slow:
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

@@ -66,7 +66,7 @@ def main() -> None:
         name, arguments = json.loads(line)
         try:
             reply = {"result": getattr(server, name)(**arguments)}
-        except Exception as error:  # noqa: BLE001 - any failure is the driver's to report
+        except Exception as error:
             traceback.print_exc(limit=-4)
             headline = str(error).strip().partition("\n")[0]
             reply = {"error": f"{type(error).__name__}: {headline}"}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax._records import Record
-from smcjax._trees import PyTree, describe, is_float, leading_size
+from smcjax._trees import PyTree, describe, is_float, leading_size, same_structure
 
 
 class Series(Record):
@@ -96,7 +96,7 @@ def _as_mask(mask: Any, ys: PyTree, time_axes: int) -> PyTree:
     if isinstance(mask, jax.Array | np.ndarray):
         whole = mask
         mask = jax.tree.map(lambda _: whole, ys)
-    if jax.tree.structure(mask) != jax.tree.structure(ys) or any(
+    if not same_structure(mask, ys) or any(
         flags.shape not in (leaf.shape, leaf.shape[:time_axes])
         for flags, leaf in zip(jax.tree.leaves(mask), jax.tree.leaves(ys), strict=True)
     ):

@@ -24,7 +24,7 @@ def model_identity(model: Model, params: PyTree, series: Series) -> dict[str, An
 
 
 @jit
-def _results(model: Model, params: PyTree, series: Series, steps: jax.Array) -> jax.Array:
+def _results(model: Model, params: PyTree, series: Series, steps: Any) -> jax.Array:
     chosen = index(frames(series), steps)
 
     def path(key: jax.Array) -> jax.Array:

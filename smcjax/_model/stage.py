@@ -49,6 +49,7 @@ class Stage:
 
     def prior(self, x_prev: PyTree) -> Distribution:
         """The distribution of the state before the observation: initial, or a transition."""
+        given: tuple[PyTree, ...]
         if x_prev is None:
             name, function, given = "The model's initial", self.model.initial, ()
         else:

@@ -144,7 +144,7 @@ def filter(
         method._check_state(state)
     if summary is not None:
         check_function("summary", summary, "particles", "log_weights")
-    options = {"summary": summary, "store_particles": bool(store_particles)}
+    options: dict[str, Any] = {"summary": summary, "store_particles": bool(store_particles)}
     result = _filter(key, model, params, series, method, state, as_levels(quantiles), **options)
     report(result, model, params, series, state)
     return result

@@ -9,7 +9,7 @@ import numpy as np
 
 from smcjax._linalg import total
 from smcjax._records import brief
-from smcjax._trees import PyTree, as_float, describe, has_nan, is_float, is_traced
+from smcjax._trees import PyTree, as_float, describe, has_nan, is_float, is_traced, same_structure
 
 
 class Distribution:
@@ -154,7 +154,7 @@ class ShapeMismatch(ValueError):
 
 
 def check_shapes(expected: PyTree, value: PyTree) -> None:
-    same = jax.tree.structure(expected) == jax.tree.structure(value) and all(
+    same = same_structure(expected, value) and all(
         jnp.shape(a) == jnp.shape(b)
         for a, b in zip(jax.tree.leaves(expected), jax.tree.leaves(value), strict=True)
     )

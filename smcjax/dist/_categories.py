@@ -27,7 +27,9 @@ class Bernoulli(Elementwise):
     def __init__(self, probs: Any = None, logits: Any = None) -> None:
         _one_of("Bernoulli", probs, logits)
         if probs is not None:
-            probs = parameter("Bernoulli", "probs", probs, lambda p: abs(p - 0.5) <= 0.5, "in [0, 1]")
+            probs = parameter(
+                "Bernoulli", "probs", probs, lambda p: abs(p - 0.5) <= 0.5, "in [0, 1]"
+            )
         self.probs = probs
         self.logits = None if logits is None else as_float(logits)
 

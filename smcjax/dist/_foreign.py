@@ -30,7 +30,9 @@ def adopt(other: Any) -> Distribution:
     if name == "Normal":
         return Normal(other.loc, other.scale)
     if name == "ExpandedDistribution" and type(other.base_dist).__name__ == "Normal":
-        return Normal(jnp.broadcast_to(other.base_dist.loc, other.batch_shape), other.base_dist.scale)
+        return Normal(
+            jnp.broadcast_to(other.base_dist.loc, other.batch_shape), other.base_dist.scale
+        )
     if name == "MultivariateNormalDiag":
         return Normal(other.loc, other.scale_diag)
     joint = ("MultivariateNormal", "MultivariateNormalFullCovariance", "MultivariateNormalTri")
@@ -61,7 +63,7 @@ class Foreign(Distribution):
     def _log_probs(self, value: PyTree) -> jax.Array:
         drawn = jax.eval_shape(self.sample, jax.random.key(0))
         cast = jax.tree.map(lambda leaf, like: jnp.asarray(leaf).astype(like.dtype), value, drawn)
-        support = getattr(self.other, "support", None)
+        support: Any = getattr(self.other, "support", None)
         if not hasattr(support, "feasible_like"):
             return jnp.asarray(self.other.log_prob(cast))
         # NumPyro leaves its densities undefined outside the support.

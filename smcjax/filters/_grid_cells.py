@@ -47,6 +47,7 @@ def cells(points: PyTree) -> Cells:
     continuous = np.concatenate([np.full(leaf[0].size, is_float(leaf)) for leaf in leaves])
     if len(np.unique(table, axis=0)) < len(table):
         raise ValueError("Grid's points must all differ, but some are repeated.")
+    axes: list[np.ndarray]
     log_volumes, outside, axes = np.zeros(len(table)), [], []
     if not continuous.any():
         return Cells(log_volumes, None, axes)
@@ -71,4 +72,4 @@ def cells(points: PyTree) -> Cells:
         part.reshape(-1, *leaf.shape[1:]).astype(leaf.dtype)
         for part, leaf in zip(parts, leaves, strict=False)
     ]
-    return Cells(log_volumes, structure.unflatten(beyond), axes)
+    return Cells(log_volumes, jax.tree.unflatten(structure, beyond), axes)

@@ -10,7 +10,6 @@ from jax.lax import stop_gradient
 from smcjax._checks import fraction, whole_number
 from smcjax._derivatives import attach, guard
 from smcjax._memory import check_fits, size_of
-from smcjax._memory import check_fits, size_of
 from smcjax._model.model import Cloud
 from smcjax._model.stage import Stage
 from smcjax._trees import PyTree, is_float

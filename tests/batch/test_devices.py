@@ -15,8 +15,13 @@ SCORE = {"num_particles": 4000, "num_steps": 200, "num_keys": 163}
 
 @pytest.fixture(scope="module")
 def four_devices(tmp_path_factory):
-    work = ["sweep", "multistart", "sharded_score", "sharded_filter"]
+    work = ["sweep", "multistart", "sharded_score"]
     return results(tmp_path_factory.mktemp("four"), work, devices=4, **SCORE)
+
+
+@pytest.fixture(scope="module")
+def four_shards(tmp_path_factory):
+    return results(tmp_path_factory.mktemp("shards"), ["sharded_filter"], devices=4)
 
 
 @pytest.fixture(scope="module")
@@ -66,8 +71,8 @@ def test_the_sharded_filter_has_the_exact_likelihood_and_score(layout, shards, r
     assert SCORE["num_particles"] not in found["axes"]
 
 
-def test_the_sharded_filter_reports_on_the_whole_cloud(four_devices):
-    found = four_devices["sharded_filter"]
+def test_the_sharded_filter_reports_on_the_whole_cloud(four_shards):
+    found = four_shards["sharded_filter"]
     assert found["state"] == [33] * 4
     assert 33 in found["axes"]
     assert 132 not in found["axes"]
@@ -84,8 +89,8 @@ def test_the_sharded_filter_reports_on_the_whole_cloud(four_devices):
         )
 
 
-def test_the_sharded_filter_outlives_dead_shards_and_reports_a_dead_cloud(four_devices):
-    found = four_devices["sharded_filter"]
+def test_the_sharded_filter_outlives_dead_shards_and_reports_a_dead_cloud(four_shards):
+    found = four_shards["sharded_filter"]
     shares = np.exp(found["log_weights"]).reshape(5, 4, 33).sum(2)
     assert 0 < np.count_nonzero(shares[1]) < 4
     # Shards that never traded particles would stay dead.

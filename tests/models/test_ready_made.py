@@ -54,6 +54,7 @@ def test_starts_follow_the_data():
         start(np.ones((5, 2)))
 
 
+@pytest.mark.optimized
 def test_influenza():
     model, ys, pf = models.sir(), reference_table("bsflu")["B"], smc.ParticleFilter(10_000)
     runs = np.asarray(over_keys(lambda k: smc.log_likelihood(k, model, model.start(), ys, pf), 20))
