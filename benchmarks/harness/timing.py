@@ -62,6 +62,12 @@ class Case:
             self.failed = True
             report.fault(f"{self.label} failed on {self.problem.model}: {error}")
 
+    def wake(self) -> None:
+        """Before a short call, make untimed ones: a process that has slept starts slowly."""
+        if self._worker is not None and self.times and self.seconds < 0.05:
+            for _ in range(min(math.ceil(0.02 / self.seconds), 10)):
+                self._worker.ask("run", slot=self._slot, seed=0)
+
     def release(self) -> None:
         """Free the task in its worker."""
         if self._worker is not None and self._worker.alive:
@@ -78,6 +84,7 @@ def race(cases: Sequence[Case], repeats: int, budget: float = math.inf) -> None:
         for case in cases:
             spent = len(case.times) >= 3 and sum(case.times) > budget
             if not (case.failed or spent or seed > case.max_repeats):
+                case.wake()
                 case.run(seed)
     for case in cases:
         case.release()

@@ -8,7 +8,7 @@ from benchmarks.harness import REPOSITORY, lineup, report, timing, workers
 from benchmarks.problems import catalogue
 
 # Particles, observations and warm calls.
-SIZES = ((100, 945, 15), (1_000, 945, 9), (10_000, 945, 3), (100_000, 150, 3))
+SIZES = ((100, 945, 15), (1_000, 945, 9), (10_000, 945, 5), (100_000, 150, 5))
 QUICK_SIZES = ((100, 100, 3),)
 
 _TIME_IMPORT = """
