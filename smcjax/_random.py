@@ -140,7 +140,7 @@ def normal(key: jax.Array, shape: tuple[int, ...] = (), dtype: Any = None) -> ja
     dtype = np.dtype(dtype or default_float())
     wide = np.dtype(np.float64 if dtype == np.float64 else np.float32)
     size = math.prod(shape)
-    draws = _normal_rows(size, wide)(*(word[None] for word in words(key)))
+    draws = _normal_rows(size, wide)(*(word if size == 1 else word[None] for word in words(key)))
     return draws.reshape(shape).astype(dtype)
 
 
@@ -165,20 +165,26 @@ def _normal_rows(size: int, dtype: np.dtype) -> Any:
     @jax.custom_batching.custom_vmap
     def draw(first: jax.Array, second: jax.Array) -> jax.Array:
         if size == 1:
-            return stored(_normal_pair((first, second), jnp.uint32(0), dtype)[0])[:, None]
+            return stored(_normal_pair((first, second), jnp.uint32(0), dtype)[0])[..., None]
         # A fused loop has one output, so a pair is one complex number. The long axis goes last.
         across = 0 if pairs < min(len(first), 64) else 1
         key = jnp.expand_dims(first, across), jnp.expand_dims(second, across)
         positions = jnp.expand_dims(jnp.arange(pairs, dtype=jnp.uint32), 1 - across)
-        both = stored(jax.lax.complex(*_normal_pair(key, positions, dtype)))
+        both = jax.lax.complex(*_normal_pair(key, positions, dtype))
+        both = stored(both.ravel()).reshape(both.shape)
         both = (both if across else both.T)[:, None, :]
         is_first = (jnp.arange(2) == 0)[None, :, None]
         return jnp.where(is_first, both.real, both.imag).reshape(len(first), 2 * pairs)[:, :size]
 
     @draw.def_vmap
     def draw_batch(count: int, batched: Any, *key: jax.Array) -> tuple[jax.Array, bool]:
-        key = tuple(jnp.broadcast_to(word, (count, word.shape[-1])) for word in key)
-        return draw(*(word.ravel() for word in key)).reshape(*key[0].shape, size), True
+        shape = (count, *key[0].shape[batched[0] :])
+        key = tuple(jnp.broadcast_to(word, shape) for word in key)
+        if size == 1:
+            return draw(*key), True
+        # The cipher would not vectorise with the index arithmetic of a flattened table.
+        flat = (word.ravel() if shape[-1] == 1 else stored(word.ravel()) for word in key)
+        return draw(*flat).reshape(*shape, size), True
 
     return draw
 

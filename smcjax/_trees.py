@@ -56,8 +56,8 @@ def stored(values: jax.Array) -> jax.Array:
     """
     if values.size < 32:
         return values
-    flat = values.ravel().at[2 * jnp.arange(2)]
-    return flat.add(0, mode="promise_in_bounds", wrap_negative_indices=False).reshape(values.shape)
+    corners = tuple((length - 1) * jnp.arange(2) for length in values.shape)
+    return values.at[corners].add(0, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def index(tree: PyTree, where: Any) -> PyTree:

@@ -4,6 +4,8 @@ A float32 prefix sum is not monotone, does not end at 1 and is not flat across z
 integer one has none of these faults, so no ancestor is out of range and no zero weight is chosen.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,17 +18,26 @@ _UNITS = 2.0**31 - 256
 
 def prefix_sum(counts: jax.Array) -> jax.Array:
     """The running sum of an integer vector."""
-    on_cpu = _running_sum if len(counts) < 256 else _running_sum_by_fours
-    return jax.lax.platform_dependent(counts, cpu=on_cpu, default=jnp.cumsum)
+    return jax.lax.platform_dependent(counts, cpu=_running_sums, default=jnp.cumsum)
 
 
-def _running_sum_by_fours(counts: jax.Array) -> jax.Array:
-    # The scalar loop runs over the groups' totals only. The rest vectorises.
+@jax.custom_batching.custom_vmap
+def _running_sums(counts: jax.Array) -> jax.Array:
+    if len(counts) < 256:
+        return _running_sum(counts)
+    # The scalar loop runs over the totals of groups of four only. The rest vectorises.
     groups = jnp.pad(counts, (0, -len(counts) % 4)).reshape(-1, 4)
     a, b, c, d = (groups[:, column] for column in range(4))
     ends = _running_sum(a + b + c + d)
     sums = jnp.stack([ends - d - c - b, ends - d - c, ends - d, ends], 1)
     return stored(sums.ravel()[: len(counts)])
+
+
+@_running_sums.def_vmap
+def _running_sums_of_rows(size: int, batched: Any, counts: jax.Array) -> tuple[jax.Array, bool]:
+    # One loop over all rows, since a batched one is not compiled whole. Overflow cancels.
+    sums = _running_sums(stored(counts).ravel()).reshape(counts.shape)
+    return sums - jnp.pad(sums[:-1, -1:], ((1, 0), (0, 0))), True
 
 
 def _running_sum(counts: jax.Array) -> jax.Array:
