@@ -24,7 +24,7 @@ lint: $(VENV)/.dev
 # Runs every code block of the README and the manual, and builds the manual into site/.
 docs: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal tools/test_manual.py
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # Runs every notebook. With WRITE=1 it stores the new output too.
 notebooks: $(VENV)/.dev

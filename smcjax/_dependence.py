@@ -12,6 +12,7 @@ from smcjax._trees import PyTree, is_float
 Sources = frozenset[int]
 _ARGUMENT = -1
 _NONE: Sources = frozenset()
+_DISCRETE = {"bernoulli", "binomial", "categorical", "geometric", "multinomial", "poisson"}
 _JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "argmax", "argmin", "rem"}
 
 
@@ -118,6 +119,9 @@ def _is_jump(equation: Any) -> bool:
         return bool(variables) and jnp.issubdtype(variables[0].aval.dtype, jnp.floating)
 
     name = equation.primitive.name
+    if name.startswith("random_"):
+        # Newer versions of JAX make some samplers primitives, with no comparison to be seen.
+        return name.removeprefix("random_") in _DISCRETE
     if name == "convert_element_type":
         return floating(equation.invars) and not floating(equation.outvars)
     return name in _JUMPS and floating(equation.invars)

@@ -56,8 +56,8 @@ def stored(values: jax.Array) -> jax.Array:
     """
     if values.size < 32:
         return values
-    corners = tuple((length - 1) * jnp.arange(2) for length in values.shape)
-    return values.at[corners].add(0, mode="promise_in_bounds", wrap_negative_indices=False)
+    places = tuple(min(length - 1, 2) * jnp.arange(2) for length in values.shape)
+    return values.at[places].add(0, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def index(tree: PyTree, where: Any) -> PyTree:

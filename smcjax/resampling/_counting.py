@@ -18,7 +18,13 @@ _UNITS = 2.0**31 - 256
 
 def prefix_sum(counts: jax.Array) -> jax.Array:
     """The running sum of an integer vector."""
-    return jax.lax.platform_dependent(counts, cpu=_running_sums, default=jnp.cumsum)
+    return jax.lax.platform_dependent(counts, cpu=_running_sums, default=_window_sums)
+
+
+def _window_sums(counts: jax.Array) -> jax.Array:
+    # XLA makes this a parallel tree. From JAX 0.12, `cumsum` is exported with a loop in it.
+    size, zero = len(counts), np.zeros((), counts.dtype)
+    return jax.lax.reduce_window(counts, zero, jax.lax.add, (size,), (1,), [(size - 1, 0)])
 
 
 @jax.custom_batching.custom_vmap

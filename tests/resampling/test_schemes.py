@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smcjax import resampling
-from smcjax.resampling import _kernels
+from smcjax.resampling import _counting, _kernels
 from tests.support.monte_carlo import assert_mean, over_keys
 
 ALL = [getattr(resampling, name) for name in resampling.__all__]
@@ -98,3 +98,11 @@ def test_a_shift_in_float64_changes_nothing(scheme):
     with jax.enable_x64(True):
         plain, *shifted = (scheme(KEY, log_weights + by, 50).tolist() for by in (0, 1e3, -1e3))
     assert shifted == [plain, plain]
+
+
+@pytest.mark.parametrize("size", [1, 7, 301])
+def test_the_prefix_sums_of_every_platform_agree_under_vmap(size):
+    counts = np.random.default_rng(0).integers(0, 2**31 // size, (2, 3, size), dtype=np.uint32)
+    for function in (_counting.prefix_sum, _counting._window_sums):
+        found = jax.jit(jax.vmap(jax.vmap(function)))(counts)
+        np.testing.assert_array_equal(found, counts.cumsum(-1))
