@@ -18,14 +18,18 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def num_workers() -> int:
+    """How many calls `on_all_cores` makes at a time."""
+    # Programs that span devices must be started in the same order on all of them.
+    return num_cores() if jax.default_backend() == "cpu" and jax.device_count() == 1 else 1
+
+
 def on_all_cores(call: Callable[[int], Result], count: int) -> list[Result]:
     """`call(i)` for each i below `count`. It must wait for its result.
 
     A filter's steps are too small for XLA to share among cores, but it releases Python's lock.
     """
-    workers = min(num_cores(), count)
-    # Programs that span devices must be started in the same order on all of them.
-    if workers < 2 or jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if (workers := min(num_workers(), count)) < 2:
         return list(map(call, range(count)))
     wide = default_float() == np.float64
 

@@ -15,6 +15,8 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from smcjax._core.checks import in_smcjax
+from smcjax._core.cores import num_cores
+from smcjax._core.loops import with_whole_loops
 from smcjax._core.records import Settings
 from smcjax._core.trees import PyTree, default_float
 from smcjax._core.types import Data
@@ -35,14 +37,29 @@ def _new_cache() -> _Compile:
         skeleton: "Skeleton",
         options: "_Options",
         editions: tuple[int, ...],
+        outermost: bool,
     ) -> Callable[..., PyTree]:
+        flags = _cpu_flags() if outermost else None
+
         def compiled(arrays: list[Array]) -> PyTree:
-            return function(*skeleton.fill(arrays), **options.values)
+            run = functools.partial(function, *skeleton.fill(arrays), **options.values)
+            return with_whole_loops(run) if flags else run()
 
         compiled.__name__ = compiled.__qualname__ = function.__name__
-        return jax.jit(compiled)
+        return jax.jit(compiled, compiler_options=flags)
 
     return program
+
+
+def _cpu_flags() -> dict[str, object] | None:
+    """Options that compile and run small steps sooner, where XLA is known to take them."""
+    version = jax.__version_info__[:2]
+    if jax.default_backend() != "cpu" or jax.device_count() > 1 or version > (0, 12):
+        return None
+    # A library's kernels cost more to call than small arrays take, and none fits in a whole loop.
+    flags: dict[str, object] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    flags["xla_cpu_parallel_codegen_split_count"] = 2 * num_cores()
+    return flags | ({"xla_cpu_use_fusion_emitters": False} if version == (0, 10) else {})
 
 
 _SHARED = 0
@@ -164,13 +181,21 @@ class _Options(Settings):
 
 def jit(function: Function) -> Function:
     """Traces the arrays and numbers in the positional arguments. Keywords are static."""
+    return _jit(function, outermost=False)
 
+
+def outermost_jit(function: Function) -> Function:
+    """`jit` for a function that is never called under a JAX transformation, so it can be tuned."""
+    return _jit(function, outermost=True)
+
+
+def _jit(function: Function, outermost: bool) -> Function:
     @functools.wraps(function)
     def call(*arguments: PyTree, **options: object) -> PyTree:
         arrays, skeleton = partition(arguments)
         editions = [_edition(other) for other in skeleton.others if isinstance(other, UserCode)]
         # A stand-in can outlive its owner, inside a derivative rule that JAX calls later.
         cache = _caches.get(max(editions, default=_SHARED), _caches[_SHARED])
-        return cache(function, skeleton, _Options(options), tuple(editions))(arrays)
+        return cache(function, skeleton, _Options(options), tuple(editions), outermost)(arrays)
 
     return cast(Function, call)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import html
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
@@ -19,6 +19,26 @@ _MOST_PRINTED = 4
 def static_field(**options: Any) -> Any:
     """A field of a `Record` that is part of its structure rather than an array."""
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+class Later:
+    """Stands for the value of a field that `may_come_later`, until that is first read."""
+
+    def __init__(self, compute: Callable[[], object]) -> None:
+        self.compute = compute
+
+
+def may_come_later(cls: type, name: str) -> None:
+    """Lets the field `name` of a `Record` be given as a `Later`."""
+
+    def read(record: object) -> object:
+        if isinstance(value := vars(record)[name], Later):
+            # The first reader may be a function that JAX is tracing.
+            with jax.core.eval_context():
+                vars(record)[name] = value.compute()
+        return vars(record)[name]
+
+    setattr(cls, name, property(read, lambda record, value: vars(record).update({name: value})))
 
 
 def defaults(cls: type) -> dict[str, object]:
@@ -39,7 +59,7 @@ class _Pickled:
     """Pickles that outlive a change to the class."""
 
     def __getstate__(self) -> dict[str, object]:
-        return _without_caches(type(self), vars(self))
+        return _without_caches(type(self), {name: getattr(self, name) for name in vars(self)})
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(defaults(type(self)) | _without_caches(type(self), state))

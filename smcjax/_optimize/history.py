@@ -9,11 +9,12 @@ A saved row is the point (P) and then the fields of its `Evaluation`, flattened.
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
+from smcjax._core.cores import num_workers, on_all_cores
 from smcjax._core.progress import Progress
 from smcjax._core.trees import default_float
 from smcjax._optimize.evaluation import CENTRES, FOLDS, SOUND, Batch, Evaluation, Vector
@@ -85,6 +86,9 @@ class History:
             self._rows = np.pad(saved, ((0, 0), (0, self._ends[-1] - saved.shape[1])))
         self._known, self._extend = len(self._rows), extend
         self._most_saved: int | None = None
+        self._compiled: object = None
+        self._since = 0
+        self.expect(None, [])
         self.limit = max(limit, self._known) if extend else limit
 
     def evaluate(
@@ -110,11 +114,50 @@ class History:
         if not self._is_known(point, setting):
             if self.path and time.monotonic() > self.deadline:
                 raise OutOfTime
-            self._append(point, compute(setting, point, number - paired))
+            self._append(point, self._computed(compute, setting, point, number - paired))
+            self._compiled = setting
+        self._since = self._since if setting is self.setting else number
         self.count, self.setting = number + 1, setting
         found = self._read(number)
         self._bar.update(1, stage=self.stage, **figures, log_likelihood=found.value)
         return found
+
+    def expect(self, setting: object, points: Sequence[Vector], pairs: bool = False) -> None:
+        """Says where the next evaluations will probably be, so that cores can share them.
+
+        It changes no result. With `pairs`, every second one will be `paired`.
+        """
+        streams = [self.count + i - (pairs and i % 2) for i in range(len(points))]
+        with np.errstate(over="ignore"):
+            self._expected = [
+                (x.astype(default_float()), s) for x, s in zip(points, streams, strict=True)
+            ]
+        self._expected_setting = setting
+        self._early: dict[tuple[bytes, int], Evaluation] = {}
+
+    def _computed(
+        self, compute: Callable[..., Evaluation], setting: object, point: Vector, stream: int
+    ) -> Evaluation:
+        names = [(x.tobytes(), number) for x, number in self._expected]
+        name = point.tobytes(), stream
+        if setting is not self._expected_setting or name not in names or len(names) < 2:
+            return compute(setting, point, stream)
+        if name not in self._early:
+            # A setting's first evaluation compiles it, and a stencil fills the cores by itself.
+            ready = setting is self._compiled and not isinstance(setting, Stencil)
+            group = slice(first := names.index(name), first + (num_workers() if ready else 1))
+            calls = self._expected[group]
+            found = on_all_cores(lambda i: compute(setting, *calls[i]), len(calls))
+            self._early = dict(zip(names[group], found, strict=True))
+        return self._early[name]
+
+    def recall(self, setting: object, x: Vector) -> Evaluation | None:
+        """The latest evaluation at `x` among those just made with `setting`, if there is one."""
+        with np.errstate(over="ignore"):
+            point = x.astype(default_float())
+        same = (self._rows[self._since : self.count, : self._size] == point).all(1)
+        found = same.any() and setting is self.setting
+        return self._read(self._since + np.flatnonzero(same)[-1]) if found else None
 
     def latest(self, count: int) -> Batch:
         """The last `count` evaluations, or all if there are fewer."""

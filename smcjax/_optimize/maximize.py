@@ -258,7 +258,7 @@ def _conclude(
         plain = problem.replace(setting=values_only(problem.setting, size))
         runs //= CENTRES
         values = [v for _ in range(runs) for v in plain.evaluate(plain.start).runs[:CENTRES]]
-    values += [problem.evaluate(problem.start).value for _ in range(runs - len(values))]
+    values += [each.value for each in problem.evaluations([problem.start] * (runs - len(values)))]
     last, (value, value_error) = history.latest(runs), pooled(values)
     problem.mark(problem.start, value)
     return Maximum(

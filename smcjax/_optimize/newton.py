@@ -29,7 +29,8 @@ LOCATION_ERROR = 0.05  # The Monte Carlo error to reach in the estimates,
 CURVATURE_ERROR = 0.04  # and in their standard errors, as a share of those.
 _MANY_GRADIENTS, _LOCATION_EASING = 30, 2  # Past so many, the first goal eases up to this factor,
 _MANY_DIFFERENCES, _CURVATURE_EASING = 9, 1.8  # and likewise the second.
-_FEWEST_GRADIENTS = 6  # Fewer noisy ones say too little about their own error.
+_FEWEST_GRADIENTS = 6  # Fewer noisy ones say too little about their own error,
+_SURELY = 0.2  # unless that seems to be below this share of the goal.
 _STILL, _STILL_PER_ROOT = 0.15, 0.05  # A step below this, plus that times √P, counts as none.
 _EXACT_STILL = {"float32": 0.003, "float64": 1e-5}  # The same for an exact objective,
 _ROUNDING_STEP = 0.05  # whose steps also end below this, if rounding keeps them from halving.
@@ -45,10 +46,11 @@ _WIDTH, _EXACT_WIDTH = 0.7, {"float32": 0.05, "float64": 0.002}  # Half the widt
 _NARROWING = Backtracking(attempts=16, factor=3)  # It is narrowed while an end is infeasible,
 _STRICT_ATTEMPTS = 8  # and this often while its ends lie lower than is explained by
 _END_RANGES, _END_WIDTHS, _END_SLACK = 3, 4, 2  # the values' range, the width squared, and noise.
+_SAME_HESSIAN = 0.15  # However fine the steps, one serves this far away, or within its width.
 _MORE_SWEEPS = 0.5  # A round adds at most this share of the sweeps in use, as the point may move.
 # The Hessian changes by a tenth over such distances. A gradient whose variance is below this share
 # of the information allows narrower differences and a smaller still step, down to this factor.
-_QUIET, _FINEST = 0.005, 0.2
+_QUIET, _FINEST = 0.002, 0.2
 
 # The Hessian. Its eigenvalues are relative to the last metric, and `blur` is their error.
 _DEFINITE = 0.1  # An eigenvalue above this is positive, and one below its negative is a saddle's,
@@ -122,6 +124,9 @@ class Newton:
         problem, noise = self._problem, self._noise()
         if (step := self._step_without_sweep(noise)) is not None:
             return step
+        if not self._differences and (spent := self._spent()).any():
+            self.suspects = spent
+            return Outcome.BOUNDARY
         if not all(self._sweep() for _ in range(self._sweeps_due(noise))):
             return Outcome.BLOCKED
         hessian, least, weakest, blur = self._update_metric(noise)
@@ -154,6 +159,17 @@ class Newton:
         most = max(count // 2, steady, _SMALL_BATCH)
         self._batch_size, self._last_move = int(np.clip(wanted, _SMALLEST_BATCH, most)), move
         return step * min(1, self._radius / max(quadratic.length(self.metric, step), 1e-30))
+
+    def _spent(self) -> Mask:
+        """The logarithms whose last long step changed nothing, so that they need no sweep."""
+        problem, here = self._problem, average(self._batches[-1][1])
+        if not problem.exact or len(problem.history.path) < 2:
+            return np.zeros(len(self.x), bool)
+        _, before, value = problem.history.path[-2]
+        assert before is not None
+        level = abs(here.value - value) < _LEAST_CURVATURE / 2
+        faint = np.diag(here.information) < _LEAST_CURVATURE**2
+        return level & faint & problem.has_unit & (np.abs(self.x - before[problem.moving]) > 1)
 
     def _step_without_sweep(self, noise: Matrix) -> Vector | None:
         """A step in the metric as it is, while those shrink: a sweep would be left behind."""
@@ -210,12 +226,13 @@ class Newton:
         return math.ceil(done * np.clip(excess**2 - 1, 0, _MORE_SWEEPS))
 
     def _near_differences(self) -> list[_Difference]:
-        near = {id(x) for x, _ in self._batches if self._is_near(x)}
+        reach = min(self._width, _SAME_HESSIAN) / (2 if self._problem.exact else 1)
+        near = {id(x) for x, _ in self._batches if self._is_near(x) or self._distance(x) < reach}
         return [each for each in self._differences if id(each.x) in near]
 
     def _is_precise(self, count: int) -> bool:
         location, curvature = self._goals(count)
-        enough = self._problem.exact or count >= _FEWEST_GRADIENTS
+        enough = count >= _FEWEST_GRADIENTS or self.location_error <= _SURELY * location
         return enough and self.location_error <= location and self.curvature_error <= curvature
 
     def _goals(self, count: int) -> tuple[float, float]:
@@ -266,8 +283,10 @@ class Newton:
         """Takes a central difference along each axis of the metric. False if one is infeasible."""
         problem, floor = self._problem, self._floor(_END_RANGES)
         floor -= _END_WIDTHS * self._width**2 + (0 if problem.exact else _END_SLACK)
-        for axis in quadratic.axes(self.metric).T:
-            step = self._width * axis / max(1, np.max(np.abs(axis) * problem.has_unit))
+        axes = quadratic.axes(self.metric).T
+        steps = [self._width * a / max(1, np.max(np.abs(a) * problem.has_unit)) for a in axes]
+        problem.expect([self.x + side * step for step in steps for side in (1, -1)], pairs=True)
+        for axis, step in zip(axes, steps, strict=True):
             for attempt in range(_NARROWING.attempts):
                 ends = [(self.x + side * step).astype(default_float()) for side in (1, -1)]
                 high, low = problem.evaluate(ends[0]), problem.evaluate(ends[1], paired=True)

@@ -1,6 +1,7 @@
 """What a search is given: a noisy objective, a setting for it, and a tuner of that setting."""
 
 import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol, Self
 
 import jax
@@ -82,6 +83,8 @@ class Problem:
     def evaluate(self, x: Vector, paired: bool = False) -> Evaluation:
         """One evaluation. If `paired`, it has the random numbers of the one before."""
         compute, free = self.objective.evaluate, self.whole(x)
+        if self.exact and (known := self.history.recall(self.setting, free)) is not None:
+            compute = lambda *_: known  # noqa: E731
         figures = self.objective.figures(self.setting)
         found = self.history.evaluate(compute, self.setting, free, paired, **figures)
         if found.singular and np.isfinite(found.value):
@@ -94,8 +97,17 @@ class Problem:
 
     def sample(self, x: Vector, count: int) -> Batch:
         """Those of `count` evaluations at `x` that are finite. One is enough if they are exact."""
-        batch = (self.evaluate(x) for _ in range(1 if self.exact else count))
+        batch = self.evaluations([x] * (1 if self.exact else count))
         return [each for each in batch if each.is_finite]
+
+    def evaluations(self, points: Sequence[Vector]) -> Iterator[Evaluation]:
+        """One at each of `points`, for as long as they are asked for."""
+        self.expect(points)
+        return map(self.evaluate, points)
+
+    def expect(self, points: Sequence[Vector], pairs: bool = False) -> None:
+        """See `History.expect`."""
+        self.history.expect(self.setting, list(map(self.whole, points)), pairs)
 
     def mark(self, x: Vector, value: float) -> None:
         """Notes that the search has moved to `x`."""

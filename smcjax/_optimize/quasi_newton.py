@@ -10,7 +10,7 @@ import collections
 import numpy as np
 
 from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import BATCH, Evaluation, Mask, Vector
+from smcjax._optimize.evaluation import BATCH, Evaluation, Mask, Matrix, Vector, average
 from smcjax._optimize.feasible import edge_steps
 from smcjax._optimize.loop import Backtracking, Outcome, iterate
 from smcjax._optimize.objective import Problem, rounding
@@ -20,6 +20,7 @@ _LEAST_SIGNAL = 8  # A secant counts if its squared length is this many times th
 _MOST_SOFTENING = 4  # One secant may divide the scale of the whole metric by this.
 _BOX = 1.5  # The longest step in a coordinate, unless it is a larger number without a unit.
 _AT_THE_BOX = 0.99  # This share of that counts as all of it.
+_FAINT = 0.25  # With less information, a logarithm or a logit may be near its boundary.
 _GROWTH = 3  # The share of a step that is tried grows so much after a success,
 _LEAST_SHARE = 1e-9  # and below this the search ends.
 _PATIENCE = 12  # Steps without a new best value, after which noise has the upper hand.
@@ -33,6 +34,7 @@ _EDGE_SLACK = 1  # and its noisy value may fall by this.
 # The scan that leaves a plateau: its distances, and the most coordinates that it tries.
 _SCAN, _MOST_SCANS = np.cumsum(np.linspace(1.5, 5, 24)), 4
 _SCAN_RISE, _SCAN_FALL = 0.01, 3  # The least rise that counts, and the fall that ends a scan.
+_FADING, _FADED = 0.25, 1e-5  # It ends too if the information falls to this share of less than that.
 
 
 class QuasiNewton:
@@ -55,9 +57,7 @@ class QuasiNewton:
         if self._done or self._waited >= _PATIENCE or self._share <= _LEAST_SHARE:
             return Outcome.CONVERGED
         self._outer = quadratic.as_metric(self._here.information)
-        metric = self._scale * self._outer
-        for secant in self._secants:
-            metric = quadratic.with_secant(metric, *secant)
+        metric = self._metric()
         self._box = np.where(self._problem.has_unit, _BOX, np.maximum(_BOX, np.abs(self.x)))
         step = quadratic.boxed_step(metric, self._here.gradient, self._box)
         self._gain = gain = quadratic.gain(metric, self._here.gradient, step)
@@ -67,6 +67,19 @@ class QuasiNewton:
         if self._is_minor and (self._secants or gain < self._enough / _FIRST_MARGIN):
             return Outcome.CONVERGED
         return step * self._share
+
+    def _metric(self) -> Matrix:
+        """The outer products, corrected by the secants.
+
+        On its way to a boundary, a logarithm's curvature falls several times over at each step. Its
+        secants would spoil those of the other coordinates, so it is left to itself.
+        """
+        own, pull = np.diag(self._here.information), np.abs(self._here.gradient) / _BOX
+        apart = self._problem.has_unit & (own < np.minimum(pull, _FAINT))
+        metric = self._scale * np.where(apart[:, None] | apart, np.diag(pull), self._outer)
+        for step, fall in self._secants:
+            metric = quadratic.with_secant(metric, step * ~apart, fall * ~apart)
+        return metric
 
     def accept(self, step: Vector, attempt: int) -> bool:
         there = self._problem.evaluate(self.x + step)
@@ -136,15 +149,21 @@ def leave_plateau(problem: Problem, suspects: Mask, back_only: bool = False) -> 
     If `back_only`, it looks only towards the point at which the search began.
     """
     x, first = problem.start, problem.history.path[0][1]
-    values = [each.value for each in problem.sample(x, BATCH)] or [-np.inf]
+    batch = problem.sample(x, BATCH)
+    values = [each.value for each in batch] or [-np.inf]
     margin = _SCAN_RISE + rounding(values[0]) + (0 if problem.exact else _SLACK + np.ptp(values))
     best, found = max(values) + margin, None
     for axis in np.eye(len(x))[suspects][:_MOST_SCANS]:
         for side in (np.sign(axis @ (first - x)) or 1,) if back_only else (1, -1):
-            for distance in _SCAN:
-                there = problem.evaluate(x + side * distance * axis)
+            points = [x + side * distance * axis for distance in _SCAN]
+            before = axis @ average(batch).information @ axis if batch else 0
+            for point, there in zip(points, problem.evaluations(points), strict=True):
                 if not there.is_finite or there.value < best - _SCAN_FALL - 2 * margin:
                     break
                 if there.value > best:
-                    best, found = there.value, x + side * distance * axis
+                    best, found = there.value, point
+                # Scores that were faint and are fading show that the plateau only goes on.
+                if 0 < (signal := axis @ there.information @ axis) < _FADING * min(before, _FADED):
+                    break
+                before = signal
     return found

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from smcjax._core.cores import on_all_cores
-from smcjax._core.jit import jit
+from smcjax._core.jit import outermost_jit
 from smcjax._core.records import Record
 from smcjax._core.trees import default_float
 from smcjax._core.types import Key, Params, PyTree, Scalar
@@ -27,14 +27,16 @@ from smcjax._optimize.maximize import ImpossibleStart
 from smcjax._optimize.objective import Setting
 from smcjax._optimize.stencil import Points, Run, Stencil, inner_of
 from smcjax._tasks.filter import _log_likelihood, log_likelihood
+from smcjax.estimation._choice import reference_for
+from smcjax.estimation._mle.natural import MOST_PARAMETERS, started_at
 from smcjax.filters._collapse import Collapse, collapse_advice
 from smcjax.filters._method import Method, with_plain_derivatives
 from smcjax.filters._scan import scan_filter
 from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.filters.twisted._expansion import Reference
+from smcjax.filters.twisted._filter import is_vetted
 from smcjax.gradients._pathwise import Pathwise
 
-# Up to this many free numbers, every step's score is computed, and so are standard errors.
-MOST_PARAMETERS = 64
 # A panel's filter counts as collapsed if that of this share of its series has.
 _COLLAPSED_SHARE = 0.1
 
@@ -80,10 +82,18 @@ class Likelihood(Record):
     def evaluate(self, setting: Setting, free: Vector, stream: int) -> Evaluation:
         free = np.asarray(free, default_float())
         if isinstance(setting, Method):
-            return as_evaluation(*_scores(self, setting, free, stream))
+            reference = self.reference(setting, free, stream)
+            return as_evaluation(*_scores(self, setting, free, stream, reference))
         if isinstance(setting, Stencil):
             return setting.evaluation(self._runs(setting.inner, setting.points(free), stream))
         return setting.evaluate(self, free, stream)
+
+    def reference(self, method: Method, free: Vector, stream: int) -> Reference | None:
+        """That of a chosen twisted filter, from the program that its pilot has compiled."""
+        if not is_vetted(method) or self.time_axes > 1 or self.transform.size > MOST_PARAMETERS:
+            return None
+        call = self.key, self.model, started_at(self.transform, free).params, self.series, stream
+        return reference_for(*call)[0]
 
     def _runs(self, method: Method, points: Points, stream: int) -> list[Run]:
         def run(number: int) -> Run:
@@ -167,12 +177,15 @@ class Likelihood(Record):
         return ValueError(" ".join([str(error), *causes, "Start elsewhere."]))
 
 
-@jit
-def _scores(likelihood: Likelihood, method: Method, free: Any, stream: int) -> Scores:
+@outermost_jit
+def _scores(
+    likelihood: Likelihood, method: Method, free: Any, stream: int, reference: Reference | None
+) -> Scores:
+    method = method if reference is None else method._replace(_reference=reference)
     return likelihood._replace(key=prng.fold_in(likelihood.key, stream)).scores(method, free)
 
 
-@jit
+@outermost_jit
 def _terms(likelihood: Likelihood, method: Method, free: Any, stream: int, number: int) -> Terms:
     key = jax.random.fold_in(prng.fold_in(likelihood.key, stream), number)
     return likelihood._replace(key=key).terms(method, free)

@@ -10,15 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from smcjax._core.jit import jit, partition
+from smcjax._core.jit import outermost_jit, partition
 from smcjax._core.records import columns, dataframe
 from smcjax._core.trees import default_float
 from smcjax._core.types import Params, PyTree
 from smcjax._model.constraints import is_elementwise
 from smcjax._model.transform import Free, ParameterTransform
 from smcjax._optimize.evaluation import Mask, Matrix, Vector
-from smcjax.estimation._mle.likelihood import MOST_PARAMETERS
 
+# Up to this many free numbers, every step's score is computed, and so are standard errors.
+MOST_PARAMETERS = 64
 _MOST_ROWS = 40  # Of a printed table.
 
 
@@ -34,7 +35,7 @@ def _elements(tree: PyTree) -> dict[str, float]:
     return {name if name[:1] not in "[" else f"params{name}": float(v) for name, v in table.items()}
 
 
-@jit
+@outermost_jit
 def _natural(transform: ParameterTransform, free: ArrayLike) -> tuple[list[Array], list[Array]]:
     """The estimated leaves, and for few parameters their derivatives."""
 
@@ -44,7 +45,7 @@ def _natural(transform: ParameterTransform, free: ArrayLike) -> tuple[list[Array
     return leaves(free), jax.jacfwd(leaves)(free) if transform.size <= MOST_PARAMETERS else []
 
 
-@jit
+@outermost_jit
 def _to_free(transform: ParameterTransform) -> Free:
     return transform.to_free(transform.params)
 
@@ -96,7 +97,7 @@ def estimates(transform: ParameterTransform, free: Vector, covariance: Matrix | 
     if derivatives:
         if covariance is None:
             covariance = np.full((transform.size,) * 2, np.nan)
-        jacobian = np.concatenate([np.reshape(d, (-1, transform.size)) for d in derivatives])
+        jacobian = np.concatenate([np.asarray(d).reshape(-1, transform.size) for d in derivatives])
         unknown = _touched(transform, np.isnan(np.diag(covariance)))
         whole = jacobian @ np.nan_to_num(covariance) @ jacobian.T
         whole[unknown] = whole[:, unknown] = np.nan

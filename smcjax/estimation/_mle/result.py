@@ -1,14 +1,14 @@
 """What a fit returns, and how it says that it ended."""
 
 import html
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from smcjax._core.records import Record, columns, dataframe, static_field
+from smcjax._core.records import Record, columns, dataframe, may_come_later, static_field
 from smcjax._core.trees import is_traced
 from smcjax._core.types import Params, Scalar
 from smcjax._core.warnings import warn
@@ -113,6 +113,9 @@ class FitResult(Record):
         return estimate_frame(self.params, self.standard_errors)
 
 
+may_come_later(FitResult, "method")
+
+
 def is_one_result(scalar: object) -> bool:
     """Whether a result's `scalar` still is one, and was not traced, stacked or mapped away."""
     return isinstance(scalar, jax.Array | np.ndarray) and not is_traced(scalar) and not scalar.ndim
@@ -133,7 +136,7 @@ def fit_result(likelihood: Likelihood, choice: MethodChoice, found: Maximum) -> 
         converged=converged,
         num_steps=found.num_steps,
         trace=FitTrace(jax.device_put(np.asarray(steps, np.int32)), on_device(values), params),
-        method=method_for_filtering(likelihood, choice, found),
+        method=cast(Method, method_for_filtering(likelihood, choice, found)),
         chosen_method=as_reported(inner_of(found.setting)) if choice.pilot else None,
         message=_message(found, suspects, transform.size, constant),
     )

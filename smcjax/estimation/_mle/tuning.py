@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smcjax._core.jit import partition
+from smcjax._core.records import Later
 from smcjax._core.types import Params
 from smcjax._optimize import quadratic
 from smcjax._optimize.evaluation import BATCH, Batch, Vector, average, gradient_covariance
@@ -95,17 +97,27 @@ def open_search(
     return open_journal(checkpoint, task, identity | entries), choice
 
 
-def method_for_filtering(likelihood: Likelihood, choice: MethodChoice, found: Maximum) -> Method:
+def method_for_filtering(
+    likelihood: Likelihood, choice: MethodChoice, found: Maximum
+) -> Method | Later:
     """The method of a fit's result. Unless the user named another, it is a `ParticleFilter`."""
     if choice.pilot is None or isinstance(inner_of(found.setting), ParticleFilter):
         return inner_of(found.setting)
-    count = PLAIN.num_particles
-    if not found.outcome.is_cut_short:
-        # Half the limit, since a few runs measure a variance only roughly.
-        limit = most_variance(likelihood.length) / 2 * len(choice.pilot.series) / likelihood.length
-        most = MOST_PARTICLES[ParticleFilter]
-        count = choice.pilot.plain_particles(params_at(likelihood, found.free), limit, count, most)
-    return ParticleFilter(count, gradient=_MIX if choice.may_mix else None)
+    method = PLAIN._replace(gradient=_MIX if choice.may_mix else None)
+    if found.outcome.is_cut_short:
+        return method
+    # Half the limit, since a few runs measure a variance only roughly.
+    limit = most_variance(likelihood.length) / 2 * len(choice.pilot.series) / likelihood.length
+    # This copy does not keep the model's programs alive.
+    arrays, skeleton = partition((choice.pilot, params_at(likelihood, found.free)))
+    pilot, params = skeleton.fill(arrays)
+
+    def sized() -> Method:
+        limits = PLAIN.num_particles, MOST_PARTICLES[ParticleFilter]
+        return method._replace(num_particles=pilot.plain_particles(params, limit, *limits))
+
+    # Sizing it would take as long as the fit, and most results are never asked for it.
+    return Later(sized)
 
 
 def params_at(likelihood: Likelihood, free: Vector) -> Params:

@@ -128,6 +128,13 @@ def triangulate(belief: Gaussian, count: int) -> tuple[Gaussian, Float[Array, "D
 
     Those are zero in the first `count` rows, so the law of these elements is whole.
     """
+    return _gram_schmidt(belief, count)[:2]
+
+
+def _gram_schmidt(
+    belief: Gaussian, count: int
+) -> tuple[Gaussian, Float[Array, "D width"], Float[Array, "count width"]]:
+    """The results of `triangulate`, and the orthonormal or zero rows that it took out."""
     size = len(belief.mean)
     order = jnp.arange(size)[:, None]
     # Each row is brought near one, so that its products neither overflow nor underflow.
@@ -137,33 +144,42 @@ def triangulate(belief: Gaussian, count: int) -> tuple[Gaussian, Float[Array, "D
     scaled, back = belief.factor * unit[:, None], 1 / unit
     terms, least = _size(scaled), jnp.finfo(unit.dtype).tiny / jnp.finfo(unit.dtype).eps
 
-    def eliminate(
-        rows: Float[Array, "D width"], j: Index
-    ) -> tuple[Float[Array, "D width"], Vector]:
+    def eliminate(rows: Float[Array, "D width"], j: Index) -> tuple[Array, tuple[Vector, Array]]:
         row = _flush(rows[j], terms[j])
         rows = jnp.where(order == j, row[None], rows)
         cross = matvec(rows, row)
         slopes = cross * linalg.reciprocal(jnp.where(cross[j] < least, 1, cross[j]))
-        return rows - outer(jnp.where(cross[j] < least, 0, slopes), row), cross
+        return rows - outer(jnp.where(cross[j] < least, 0, slopes), row), (cross, row)
 
     # A row that is nearly all rounding must be the same wherever a later row reads it. A real loop
     # stores it; written out, the compiler may work it out twice, and round it differently.
-    rest, crosses = linalg.loop(eliminate, scaled, count, unrolled=2 if size <= 2 else 0)
+    rest, (crosses, rows) = linalg.loop(eliminate, scaled, count, unrolled=2 if size <= 2 else 0)
     crosses, squares = jnp.triu(crosses), jnp.diagonal(crosses)
     empty = (squares < least)[:, None]
     squares = jnp.where(empty, 1, squares[:, None])
     inverse = linalg.unit_of(jnp.sqrt(squares))
-    columns = jnp.where(empty, 0, crosses * inverse * jax.lax.rsqrt(squares * inverse * inverse))
+    shrink = jax.lax.rsqrt(squares * inverse * inverse)
+    columns, rows = (jnp.where(empty, 0, part * inverse * shrink) for part in (crosses, rows))
     # An empty row's covariances are zero, but may have derivatives.
     lost = jnp.pad(jnp.where(empty, crosses, 0), ((0, size - count), (0, 0)))
     lost = (lost + jnp.triu(lost, 1).T) * back[:, None] * back[None]
     rest = jnp.where(order < count, 0, rest * back[:, None])
-    return Gaussian(belief.mean, columns.T * back[:, None], belief.excess + lost), rest
+    return Gaussian(belief.mean, columns.T * back[:, None], belief.excess + lost), rest, rows
 
 
 def marginal(belief: Gaussian, count: int) -> Gaussian:
-    """The law of the first `count` elements, with a square factor."""
-    return triangulate(belief.part(slice(count)), count)[0]
+    """The law of the first `count` elements, with a square factor.
+
+    Any factor will do, so the rotation that makes it square is held fixed, which spares its
+    derivatives. What a change of the factor has outside that rotation counts only at second order.
+    """
+    mean, factor, excess = belief.part(slice(count))
+    fixed = stop_gradient(Gaussian(mean, factor, excess))
+    square, _, rotation = _gram_schmidt(fixed, count)
+    change = factor - fixed.factor
+    inside = product(change, rotation.T)
+    outside = change - product(inside, rotation)
+    return Gaussian(mean, square.factor + inside, excess + product(outside, outside.T))
 
 
 def update(

@@ -163,6 +163,17 @@ class Kalman(Method):
         return after._replace(_root=None) if state._root is None else after, info
 
 
+def is_linear_gaussian(step: StepModel) -> bool:
+    """Whether `Kalman` can serve the model, whose first step this is."""
+    try:
+        like, _ = initial_form(step)
+        transition_form(step, like)
+        observation_form(step, like, joint=reads_previous(step, like))
+    except TypeError:
+        return False
+    return True
+
+
 def observe(step: StepModel, like: PyTree, ahead: Gaussian, *, joint: bool = False) -> Updated:
     """`ahead` given y_t. It begins with x_t, which x_(t-1) follows if `joint`."""
     form = observation_form(step, like, joint=joint)

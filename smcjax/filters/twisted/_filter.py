@@ -17,6 +17,7 @@ from smcjax.filters._method import Loop, Method, Run, Scanned, check_on_line, on
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.particle._step import keys_of
 from smcjax.filters.twisted._dynamics import Dynamics
+from smcjax.filters.twisted._expansion import Reference
 from smcjax.filters.twisted._start import search
 from smcjax.filters.twisted._step import TwistedStep, tables
 from smcjax.filters.twisted._trials import Trials, run_trials
@@ -73,6 +74,8 @@ class TwistedFilter(Method):
     _differentiated: bool = dataclasses.field(default=False, init=False)
     # Whether a pilot has chosen this filter for a whole task. No trials are then run.
     _vetted: bool = dataclasses.field(default=False, init=False)
+    # Within one trace, the result of a search that another program has made.
+    _reference: Reference | None = dataclasses.field(default=None, init=False, compare=False)
 
     def __post_init__(self) -> None:
         count = whole_number("num_particles", self.num_particles)
@@ -93,8 +96,7 @@ class TwistedFilter(Method):
         raise AssertionError
 
     def _scan(self, key: Key, steps: StepModel, loop: Loop) -> Scanned:
-        dynamics = Dynamics.of(steps._replace(data=index(steps.data, 0)))
-        keys = keys_of(key, steps)
+        dynamics, keys = _dynamics_of(steps), keys_of(key, steps)
 
         def plain() -> Scanned:
             def run(estimator: Estimator | None) -> Scanned:
@@ -104,9 +106,10 @@ class TwistedFilter(Method):
 
         if dynamics.has_edges:
             return plain()
-        _check_tables_fit(dynamics, steps)
-        search_key, trial_key = jax.random.split(prng.stream(key, prng.Stream.TWIST))
-        reference, trusted = frozen(lambda: search(search_key, steps, dynamics, self._on_line))
+        if self._reference is None:
+            reference, trusted = frozen(lambda: _search(self, key, steps, dynamics))
+        else:
+            reference, trusted = self._reference, jax.numpy.asarray(True)
         rows = tables(dynamics, steps, reference)
         method = TwistedStep(dynamics, self.num_particles, self.ess_threshold)
 
@@ -120,7 +123,7 @@ class TwistedFilter(Method):
             return twisted()
 
         def by_trial() -> Flag:
-            trials = run_trials(trial_key, steps, reference, rows, method, self._on_line)
+            trials = run_trials(_keys(key)[1], steps, reference, rows, method, self._on_line)
             return ~trusted & trials.favour_plain()
 
         fall_back = frozen(lambda: jax.lax.cond(any_in_batch(~trusted), by_trial, lambda: ~trusted))
@@ -148,15 +151,37 @@ class TwistedFilter(Method):
         return self._replace(_differentiated=True)
 
 
-def compare(key: Key, steps: StepModel, plain: ParticleFilter) -> Trials:
+def _dynamics_of(steps: StepModel) -> Dynamics:
+    return Dynamics.of(steps._replace(data=index(steps.data, 0)))
+
+
+def _keys(key: Key) -> Key:
+    """Those of the search and of the trials."""
+    return jax.random.split(prng.stream(key, prng.Stream.TWIST))
+
+
+def _search(
+    method: TwistedFilter, key: Key, steps: StepModel, dynamics: Dynamics
+) -> tuple[Reference, Flag]:
+    _check_tables_fit(dynamics, steps)
+    return search(_keys(key)[0], steps, dynamics, on_line(method))
+
+
+def search_for(method: TwistedFilter, key: Key, steps: StepModel) -> tuple[Reference, Flag]:
+    """The reference that a run with `key` would find, and whether it is known to fit."""
+    return _search(method, key, steps, _dynamics_of(steps))
+
+
+def is_vetted(method: object) -> bool:
+    """Whether `method` is a twisted filter that a pilot has chosen."""
+    return isinstance(method, TwistedFilter) and method._vetted
+
+
+def compare(key: Key, steps: StepModel, reference: Reference, plain: ParticleFilter) -> Trials:
     """Trial runs of the default `TwistedFilter`, with no fallback, and of `plain`."""
-    dynamics, default = Dynamics.of(steps._replace(data=index(steps.data, 0))), TwistedFilter()
-    search_key, trial_key = jax.random.split(key)
-    reference, _ = search(search_key, steps, dynamics, on_line(default))
+    dynamics, default = _dynamics_of(steps), TwistedFilter()
     method = TwistedStep(dynamics, default.num_particles, default.ess_threshold)
-    return run_trials(
-        trial_key, steps, reference, tables(dynamics, steps, reference), method, plain
-    )
+    return run_trials(key, steps, reference, tables(dynamics, steps, reference), method, plain)
 
 
 def _check_tables_fit(dynamics: Dynamics, steps: StepModel) -> None:
