@@ -1,5 +1,7 @@
 """Two linear-Gaussian models, as the matrices that any Kalman filter can take."""
 
+import itertools
+
 import numpy as np
 
 from benchmarks.problems import Problem
@@ -27,6 +29,6 @@ def airline_transition() -> np.ndarray:
 def arma(length: int = 1000) -> Problem:
     """Return a simulated ARMA(1, 1) series with coefficients 0.8 and 0.5, and a rough start."""
     shocks, ys = np.random.default_rng(0).normal(size=length + 100), [0.0]
-    for before, now in zip(shocks, shocks[1:], strict=False):
+    for before, now in itertools.pairwise(shocks):
         ys.append(0.8 * ys[-1] + now + 0.5 * before)
     return Problem("arma", {"ar": 0.5, "ma": 0.1, "variance": 2.0}, np.array(ys[-length:]))

@@ -7,10 +7,14 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from smcjax._core.trees import default_float
 
 Result = TypeVar("Result")
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 
 def num_cores() -> int:
@@ -21,7 +25,10 @@ def num_cores() -> int:
 def num_workers() -> int:
     """How many calls `on_all_cores` makes at a time."""
     # Programs that span devices must be started in the same order on all of them.
-    return num_cores() if jax.default_backend() == "cpu" and jax.device_count() == 1 else 1
+    alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+    # Another thread could not take part in a trace, even one that has given it no tracer yet.
+    plain = get_opaque_trace_state() == _UNTRACED and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return num_cores() if alone and plain else 1
 
 
 def on_all_cores(call: Callable[[int], Result], count: int) -> list[Result]:
@@ -31,14 +38,14 @@ def on_all_cores(call: Callable[[int], Result], count: int) -> list[Result]:
     """
     if (workers := min(num_workers(), count)) < 2:
         return list(map(call, range(count)))
-    wide = default_float() == np.float64
+    wide, device = default_float() == np.float64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def with_callers_precision(number: int) -> Result:
-        with jax.enable_x64(wide):
+    def as_the_caller(number: int) -> Result:
+        with jax.enable_x64(wide), jax.default_device(device):
             return call(number)
 
     pool = concurrent.futures.ThreadPoolExecutor(workers)
     try:
-        return list(pool.map(with_callers_precision, range(count)))
+        return list(pool.map(as_the_caller, range(count)))
     finally:
         pool.shutdown(cancel_futures=True)

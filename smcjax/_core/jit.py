@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import sys
+import threading
 import types
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -37,9 +38,9 @@ def _new_cache() -> _Compile:
         skeleton: "Skeleton",
         options: "_Options",
         editions: tuple[int, ...],
-        outermost: bool,
+        brief: bool,
     ) -> Callable[..., PyTree]:
-        flags = _cpu_flags() if outermost else None
+        flags = _cpu_flags() if brief else None
 
         def compiled(arrays: list[Array]) -> PyTree:
             run = functools.partial(function, *skeleton.fill(arrays), **options.values)
@@ -52,16 +53,19 @@ def _new_cache() -> _Compile:
 
 
 def _cpu_flags() -> dict[str, object] | None:
-    """Options that compile and run small steps sooner, where XLA is known to take them."""
+    """Options that compile small steps sooner, where XLA is known to take them."""
     version = jax.__version_info__[:2]
     if jax.default_backend() != "cpu" or jax.device_count() > 1 or version > (0, 12):
         return None
     # A library's kernels cost more to call than small arrays take, and none fits in a whole loop.
     flags: dict[str, object] = {"xla_cpu_experimental_ynn_fusion_type": ""}
     flags["xla_cpu_parallel_codegen_split_count"] = 2 * num_cores()
+    if not jax.config.read("jax_disable_most_optimizations"):
+        flags["xla_backend_optimization_level"] = 1
     return flags | ({"xla_cpu_use_fusion_emitters": False} if version == (0, 10) else {})
 
 
+_lock = threading.RLock()
 _SHARED = 0
 _editions = itertools.count(_SHARED + 1)
 _caches: dict[int, _Compile] = {_SHARED: _new_cache()}
@@ -181,21 +185,28 @@ class _Options(Settings):
 
 def jit(function: Function) -> Function:
     """Traces the arrays and numbers in the positional arguments. Keywords are static."""
-    return _jit(function, outermost=False)
+    return _jit(function, brief=False)
 
 
-def outermost_jit(function: Function) -> Function:
-    """`jit` for a function that is never called under a JAX transformation, so it can be tuned."""
-    return _jit(function, outermost=True)
+def brief_jit(function: Function) -> Function:
+    """`jit` for small steps, which take longer to compile and to dispatch than to compute.
+
+    A large cloud would run up to twice as long. The function must never be called under a JAX
+    transformation.
+    """
+    return _jit(function, brief=True)
 
 
-def _jit(function: Function, outermost: bool) -> Function:
+def _jit(function: Function, brief: bool) -> Function:
     @functools.wraps(function)
     def call(*arguments: PyTree, **options: object) -> PyTree:
         arrays, skeleton = partition(arguments)
         editions = [_edition(other) for other in skeleton.others if isinstance(other, UserCode)]
         # A stand-in can outlive its owner, inside a derivative rule that JAX calls later.
         cache = _caches.get(max(editions, default=_SHARED), _caches[_SHARED])
-        return cache(function, skeleton, _Options(options), tuple(editions), outermost)(arrays)
+        # Threads that ask at once must get one program, which JAX then compiles once.
+        with _lock:
+            program = cache(function, skeleton, _Options(options), tuple(editions), brief)
+        return program(arrays)
 
     return cast(Function, call)

@@ -49,8 +49,8 @@ _END_RANGES, _END_WIDTHS, _END_SLACK = 3, 4, 2  # the values' range, the width s
 _SAME_HESSIAN = 0.15  # However fine the steps, one serves this far away, or within its width.
 _MORE_SWEEPS = 0.5  # A round adds at most this share of the sweeps in use, as the point may move.
 # The Hessian changes by a tenth over such distances. A gradient whose variance is below this share
-# of the information allows narrower differences and a smaller still step, down to this factor.
-_QUIET, _FINEST = 0.002, 0.2
+# of the information allows a smaller still step, down to this factor, and narrower differences.
+_QUIET, _FINEST = 0.005, 0.2
 
 # The Hessian. Its eigenvalues are relative to the last metric, and `blur` is their error.
 _DEFINITE = 0.1  # An eigenvalue above this is positive, and one below its negative is a saddle's,
@@ -110,7 +110,7 @@ class Newton:
         elif len(batch) >= BATCH:
             noise = quadratic.relative_noise(self.metric, gradient_covariance(batch))
             share = float(np.clip(math.sqrt(max(noise, 0) / _QUIET), _FINEST, 1))
-            self._width, self._still = share * self._width, share * self._still
+            self._width, self._still = math.sqrt(share) * self._width, share * self._still
 
     @property
     def values(self) -> list[float]:

@@ -13,6 +13,7 @@ from jax import Array, Device
 from jaxtyping import Float
 
 from smcjax._core.checks import whole_number
+from smcjax._core.cores import num_workers
 from smcjax._core.devices import check_devices
 from smcjax._core.progress import Progress
 from smcjax._core.records import Record, dataframe, static_field
@@ -258,7 +259,7 @@ def _on_all_processes(
     local = [device for device in devices if device.process_index == me]
     if jax.process_count() > 1:
         from_all_processes(None)  # Connects the processes while they are still in step.
-    fits = _on_devices(fit_from, mine, local, bar, stop)
+    fits = _on_devices(fit_from, mine, local * num_workers(), bar, stop)
     if jax.process_count() > 1 and not stop.is_set():
         packed = [(number, fit and pack(fit, method)) for number, fit in fits.items()]
         for share in from_all_processes(packed):
@@ -273,7 +274,7 @@ def _on_devices(
     bar: Progress,
     stop: threading.Event,
 ) -> dict[int, FitResult | None]:
-    """A fit's loop runs in Python, so each device needs a thread to feed it."""
+    """A fit's loop runs in Python, so each device or core needs a thread to feed it."""
     fits: dict[int, FitResult | None] = {}
     waiting, precise = iter(numbers), default_float() == np.float64
 
@@ -289,7 +290,7 @@ def _on_devices(
 
     with concurrent.futures.ThreadPoolExecutor(max(len(devices), 1)) as pool:
         try:
-            if len(devices) == 1:
+            if 1 in (len(devices), len(numbers)):
                 work(devices[0])
             else:
                 jobs = [pool.submit(work, device) for device in devices[: len(numbers)]]

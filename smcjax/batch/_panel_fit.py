@@ -34,14 +34,13 @@ from smcjax.batch._varying import Varying, with_names
 from smcjax.estimation._arguments import check_call, checked_transform
 from smcjax.estimation._mle.fit import SearchOptions, deadline_after, search, search_identity
 from smcjax.estimation._mle.likelihood import (
-    MOST_PARAMETERS,
     Likelihood,
     Scores,
     Terms,
     step_scores,
     step_terms,
 )
-from smcjax.estimation._mle.natural import start_of, started_at
+from smcjax.estimation._mle.natural import MOST_PARAMETERS, start_of, started_at
 from smcjax.estimation._mle.result import FitResult, reported
 from smcjax.estimation._mle.tuning import MethodChoice, choose_method, open_search
 from smcjax.filters._collapse import Collapse

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from smcjax._core.checks import whole_number
+from smcjax._core.cores import num_workers, on_all_cores
 from smcjax._core.jit import jit
 from smcjax._core.records import dataframe
 from smcjax._core.trees import PyTree, index, is_traced
-from smcjax._core.types import Data, DataFrame, Integer, Key, Params, Scalar
+from smcjax._core.types import Data, DataFrame, Integer, Key, Params
 from smcjax._core.warnings import warn
 from smcjax._model.data import Series
 from smcjax._model.model import Model
@@ -26,6 +28,9 @@ from smcjax.filters._collapse import Collapse, collapse_advice
 from smcjax.filters._method import Method
 from smcjax.filters._scan import prepare, report
 from smcjax.filters._status import WithStatus
+
+# The log-likelihood, status, step of failure and collapse of each run.
+_Runs: TypeAlias = tuple[Array, Array, Array, Collapse]
 
 
 class Replicates(WithStatus):
@@ -152,7 +157,14 @@ def _reported(
 ) -> Replicates:
     count = whole_number("num_replicates", num_replicates)
     layout = layout_of(devices, memory)
-    result, collapses = _sweep(key, model, varying, series, method, layout, count=count)
+    total, call = varying.num_rows * count, (key, model, varying, series, method)
+    workers = min(num_workers(), total)
+    each, layout = -(-total // workers), layout._replace(memory=layout.memory / workers)
+
+    def share(worker: int) -> PyTree:
+        return jax.block_until_ready(_runs(*call, layout, worker * each, count=count, size=each))
+
+    result, collapses = _gathered(on_all_cores(share, workers), varying, count=count)
     if is_traced(result):
         return result
     collapsed = np.asarray(collapses.happened)
@@ -167,25 +179,33 @@ def _reported(
 
 
 @jit
-def _sweep(
+def _runs(
     key: Key,
     model: Model,
     varying: Varying,
     series: Series,
     method: Method,
     layout: Layout,
+    first: int,
     *,
     count: int,
-) -> tuple[Replicates, Collapse]:
-    def run(
-        number: Integer, varying: Varying, series: Series
-    ) -> tuple[Scalar, Integer, Integer, Collapse]:
+    size: int,
+) -> _Runs:
+    """`size` runs from number `first` on, with `count` to a row. Spare ones repeat the last."""
+
+    def run(place: Integer, varying: Varying, series: Series) -> _Runs:
+        number = jnp.minimum(first + place, varying.num_rows * count - 1)
         own_key, params = prng.fold_in(key, number % count), varying.row(number // count)
         found = _log_likelihood(own_key, model, params, series, method)
         return found.log_likelihood, found.status, found.failed_at, found.collapse
 
-    like = key, model, varying.row(0), series, method
-    *runs, collapses = spread(run, varying.num_rows * count, layout, like, varying, series)
+    return spread(run, size, layout, (key, model, varying.row(0), series, method), varying, series)
+
+
+@jit
+def _gathered(shares: list[_Runs], varying: Varying, *, count: int) -> tuple[Replicates, Collapse]:
+    total = varying.num_rows * count
+    *runs, collapses = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:total], *shares)
     estimates, status, failed_at = (part.reshape(-1, count) for part in runs)
     mean = log_sum_exp(estimates, 1) - math.log(count)
     ratios = jnp.exp(jax.lax.stop_gradient(estimates - estimates.max(1, keepdims=True)))

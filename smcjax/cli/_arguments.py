@@ -58,6 +58,9 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--quiet", action="store_true", help="show no progress or summary, only warnings and errors"
     )
+    command.add_argument(
+        "--no-cache", action="store_true", help="neither read nor keep compiled programs on disk"
+    )
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:

@@ -16,6 +16,7 @@ from smcjax._core.warnings import FilterWarning
 from smcjax._optimize.stopping import raising_interrupts
 from smcjax._storage.atomic import check_writable
 from smcjax.cli._arguments import parser
+from smcjax.cli._cache import compilation_cache
 from smcjax.cli._commands import COMMANDS
 from smcjax.cli._messages import line_in_model, say
 from smcjax.cli._models import model_file
@@ -63,7 +64,8 @@ def _run(args: argparse.Namespace) -> int:
     _check_output(args)
     # What a user's model prints must not end up among the results.
     quiet = contextlib.redirect_stdout(sys.stderr)
-    with _precision(args.float64), _plain_warnings(), raising_interrupts(), quiet:
+    cache = compilation_cache(not args.no_cache)
+    with cache, _precision(args.float64), _plain_warnings(), raising_interrupts(), quiet:
         outcome = COMMANDS[args.command](args)
     outcome.write(args.out)
     return _SUCCESS if outcome.succeeded else _FAILED

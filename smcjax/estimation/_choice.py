@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from smcjax._core.jit import jit, outermost_jit
+from smcjax._core.jit import brief_jit, jit
 from smcjax._core.records import Settings
 from smcjax._core.trees import index, is_float
 from smcjax._core.types import Flag, Key, Params, Scalar
@@ -139,7 +139,7 @@ def _dynamics(step: StepModel) -> Dynamics | None:
     return None if dynamics.has_edges else dynamics
 
 
-@outermost_jit
+@brief_jit
 def _plain_runs(key: Key, model: Model, params: Params, series: Series) -> Float[Array, " R"]:
     def run(key: Key) -> Scalar:
         return scan_filter(key, model, params, series, PLAIN).log_likelihood
@@ -147,7 +147,7 @@ def _plain_runs(key: Key, model: Model, params: Params, series: Series) -> Float
     return jax.lax.map(run, jax.random.split(prng.stream(key, prng.Stream.PILOT), _RUNS))
 
 
-@outermost_jit
+@brief_jit
 def reference_for(
     key: Key, model: Model, params: Params, series: Series, stream: int
 ) -> tuple[Reference, Flag]:
@@ -156,7 +156,7 @@ def reference_for(
     return search_for(TWISTED, jax.random.fold_in(key, stream), steps)
 
 
-@outermost_jit
+@brief_jit
 def _favours_plain(
     key: Key, model: Model, params: Params, series: Series, reference: Reference, cost: float
 ) -> Flag:

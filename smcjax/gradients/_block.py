@@ -156,5 +156,8 @@ class Marginal(_Fisher):
 class Automatic(Block):
     """The default: `Block` where Fisher's identity holds, otherwise `Pathwise`."""
 
+    def __repr__(self) -> str:
+        return f"{Block(self.size, self.pathwise)!r} or Pathwise()"
+
     def _is_pathwise(self, prior: Distribution, x: State, first: bool) -> bool:
         return not is_regular(prior) or super()._is_pathwise(prior, x, first)

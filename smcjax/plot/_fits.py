@@ -24,10 +24,17 @@ from smcjax.plot._panels import (
 )
 
 Traced = FitResult | IteratedFilteringResult | RecursiveResult | MultiStart | ByChain
+# What the horizontal axis of a trace counts.
+_COUNTS = (
+    (IteratedFilteringResult, "pass"),
+    (RecursiveResult, "observation"),
+    (ByChain, "draw"),
+    (object, "step"),
+)
 
 
 def trace(result: Traced, *, parts: Parts = None, ax: Where = None) -> Any:
-    """Draws the log-likelihood and each estimated parameter against the step, a panel for each.
+    """Draws the log-likelihood and each estimated parameter over a run, a panel for each.
 
     There is a line for each start of `multistart`, and for each chain of a sampler.
 
@@ -54,7 +61,7 @@ def trace(result: Traced, *, parts: Parts = None, ax: Where = None) -> Any:
         panel.set_ylabel(name)
         panel.locator_params(axis="x", integer=True)
     for panel in axes[-across:]:
-        panel.set_xlabel("step")
+        panel.set_xlabel(next(label for kind, label in _COUNTS if isinstance(result, kind)))
     return returned(axes)
 
 

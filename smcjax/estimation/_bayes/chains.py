@@ -8,9 +8,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Shaped
 
 from smcjax._core.checks import whole_number
+from smcjax._core.cores import num_workers
 from smcjax.estimation._bayes.posterior import Column, Posterior, varying_columns
 
 _WORST_R_HAT = 1.05
+# Smaller groups have to be compiled anew, which a shorter run does not repay.
+_LEAST_WORK = 2e8
 
 
 class ByChain(Posterior):
@@ -38,6 +41,12 @@ def chain_sizes(num_samples: int, num_warmup: int, num_chains: int) -> dict[str,
         "num_warmup": whole_number("num_warmup", num_warmup, least=0),
         "num_chains": whole_number("num_chains", num_chains),
     }
+
+
+def groups_of(num_chains: int, work: int) -> int:
+    """How many equal groups to run side by side, if each chain takes `work` particle-steps."""
+    most = num_workers() if work >= _LEAST_WORK else 1
+    return max(groups for groups in range(1, most + 1) if num_chains % groups == 0)
 
 
 def worst_mixed(result: ByChain) -> str:

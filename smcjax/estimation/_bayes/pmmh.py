@@ -10,9 +10,10 @@ from jax import Array
 from jaxtyping import Float, Int
 from numpy.typing import DTypeLike
 
+from smcjax._core.cores import on_all_cores
 from smcjax._core.jit import jit
 from smcjax._core.progress import Progress
-from smcjax._core.trees import default_float, select
+from smcjax._core.trees import default_float, index, select
 from smcjax._core.types import Data, Flag, Integer, Key, PyTree, Scalar
 from smcjax._core.warnings import warn
 from smcjax._model.data import as_series
@@ -21,7 +22,7 @@ from smcjax._model.transform import Free
 from smcjax._numerics import linalg, prng
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
 from smcjax.estimation._arguments import check_call
-from smcjax.estimation._bayes.chains import ByChain, by_chain, chain_sizes, worst_mixed
+from smcjax.estimation._bayes.chains import ByChain, by_chain, chain_sizes, groups_of, worst_mixed
 from smcjax.estimation._bayes.kernel import Square, accept, propose, root, wanted_acceptance
 from smcjax.estimation._bayes.pilot import (
     chain_starts,
@@ -103,6 +104,9 @@ class _Chains(NamedTuple):
     kind: Integer | np.int32 = np.int32(0)
 
 
+_OF_EACH_CHAIN = "points", "accepted", "kept_free", "kept_log_likelihoods"
+
+
 def pmmh(
     key: Key,
     model: Model,
@@ -175,10 +179,12 @@ def pmmh(
         used = used._replace(num_particles=int(chains.num_particles))
     # Iteration 0 only evaluates the starts.
     target, total = target._replace(method=used), 1 + num_warmup + num_samples
+    work = getattr(used, "num_particles", 0) * len(series) * num_samples
     with Progress(progress, "pmmh", total, initial=int(chains.done)) as bar:
         for done in range(int(chains.done), total, _PIECE):
             stop = min(done + _PIECE, total)
-            chains = _advance(key, target, chains, stop, num_warmup)
+            groups = groups_of(num_chains, work) if done > num_warmup else 1
+            chains = _in_groups(key, target, chains, stop, num_warmup, groups)
             bar.update(
                 stop - done, log_likelihood=np.mean(np.asarray(chains.points.log_likelihood))
             )
@@ -242,25 +248,62 @@ def _start(
     return chains._replace(points=chains.points._replace(free=starts), **found)
 
 
+def _in_groups(
+    key: Key, target: Target, chains: _Chains, stop: int, num_warmup: int, groups: int
+) -> _Chains:
+    """`_advance`, with a core for each group of chains. After warm-up they share nothing."""
+    total = len(chains.accepted)
+    if groups == 1:
+        return _advance(key, target, chains, stop, num_warmup, np.arange(total), total=total)
+    whole, members = jax.device_get(chains), np.arange(total).reshape(groups, -1)
+
+    def advance(group: int) -> _Chains:
+        own = {name: index(getattr(whole, name), members[group]) for name in _OF_EACH_CHAIN}
+        part = whole._replace(counts=0 * whole.counts, **own)
+        return jax.device_get(
+            _advance(key, target, part, stop, num_warmup, members[group], total=total)
+        )
+
+    parts = on_all_cores(advance, groups)
+    joined = {
+        name: jax.tree.map(lambda *rows: np.concatenate(rows), *(getattr(p, name) for p in parts))
+        for name in _OF_EACH_CHAIN
+    }
+    return parts[0]._replace(counts=sum((part.counts for part in parts), whole.counts), **joined)
+
+
 @jit
-def _advance(key: Key, target: Target, chains: _Chains, stop: int, num_warmup: int) -> _Chains:
-    """Runs the chains until `stop` iterations are done."""
+def _advance(
+    key: Key,
+    target: Target,
+    chains: _Chains,
+    stop: int,
+    num_warmup: int,
+    members: Any,
+    *,
+    total: int,
+) -> _Chains:
+    """Runs these `members` of all the chains until `stop` iterations are done."""
 
     def iterate(chains: _Chains) -> _Chains:
         done, points = chains.done, chains.points
         propose_key, run_key, accept_key = prng.split(prng.fold_in(key, done), 3)
         independent = done % 2 == 0
         free, corrections = jax.vmap(propose, (0, 0, None, None, None, None))(
-            prng.split(propose_key, len(points.free)),
+            prng.fold_in(propose_key, members),
             points.free,
             chains.mean,
             root(chains.cov),
             chains.log_scale,
             independent,
         )
-        candidates, counts = target.evaluate(run_key, jnp.where(done == 0, points.free, free))
+        candidates, counts = target.evaluate(
+            run_key, jnp.where(done == 0, points.free, free), members
+        )
         gains = jax.tree.map(jnp.subtract, candidates, points)
-        accepted, chances = accept(accept_key, gains.log_prior + gains.log_likelihood + corrections)
+        log_ratios = gains.log_prior + gains.log_likelihood + corrections
+        every = jnp.zeros(total, log_ratios.dtype).at[members].set(log_ratios)
+        accepted, chances = index(accept(accept_key, every), members)
         points = select(accepted, candidates, points)
         warming = done <= num_warmup
         # During warm-up the first place is written over and over.

@@ -51,9 +51,14 @@ class Target(Record):
     series: Series | None
     method: Method | None
 
-    def evaluate(self, key: Key, free: Population) -> tuple[Points, Counts]:
-        """The points at `free`, and how their runs ended. NaN becomes -inf."""
-        keys = prng.split(key, len(free))
+    def evaluate(
+        self, key: Key, free: Population, members: Int[Array, " N"] | None = None
+    ) -> tuple[Points, Counts]:
+        """The points at `free`, and how their runs ended. NaN becomes -inf.
+
+        If they are part of a larger population, `members` has their places in it.
+        """
+        keys = prng.split(key, len(free)) if members is None else prng.fold_in(key, members)
         values, statuses = jax.vmap(self._log_likelihood)(keys, free)
         log_prior = jax.vmap(self.prior.log_density)(free)
         possible = log_prior > -jnp.inf

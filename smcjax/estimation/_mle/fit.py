@@ -27,8 +27,8 @@ from smcjax._optimize.quasi_newton import quasi_newton_ascent
 from smcjax._storage.checkpoint import CheckpointLike
 from smcjax.estimation._arguments import check_call, checked_transform
 from smcjax.estimation._mle.constant import is_all_constant
-from smcjax.estimation._mle.likelihood import MOST_PARAMETERS, Likelihood
-from smcjax.estimation._mle.natural import start_of
+from smcjax.estimation._mle.likelihood import Likelihood
+from smcjax.estimation._mle.natural import MOST_PARAMETERS, start_of
 from smcjax.estimation._mle.result import FitResult, reported
 from smcjax.estimation._mle.stages import maximize_by
 from smcjax.estimation._mle.tuning import MethodChoice, choose_method, open_search

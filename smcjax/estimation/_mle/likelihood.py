@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from smcjax._core.cores import on_all_cores
-from smcjax._core.jit import outermost_jit
+from smcjax._core.jit import brief_jit, jit
 from smcjax._core.records import Record
 from smcjax._core.trees import default_float
 from smcjax._core.types import Key, Params, PyTree, Scalar
@@ -32,9 +32,10 @@ from smcjax.estimation._mle.natural import MOST_PARAMETERS, started_at
 from smcjax.filters._collapse import Collapse, collapse_advice
 from smcjax.filters._method import Method, with_plain_derivatives
 from smcjax.filters._scan import scan_filter
+from smcjax.filters.kalman._filter import Kalman
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._filter import is_vetted
+from smcjax.filters.twisted._filter import TwistedFilter, is_vetted
 from smcjax.gradients._pathwise import Pathwise
 
 # A panel's filter counts as collapsed if that of this share of its series has.
@@ -83,7 +84,10 @@ class Likelihood(Record):
         free = np.asarray(free, default_float())
         if isinstance(setting, Method):
             reference = self.reference(setting, free, stream)
-            return as_evaluation(*_scores(self, setting, free, stream, reference))
+            scores = (
+                _scores_of_few if type(setting) in (Kalman, TwistedFilter) else _scores_of_cloud
+            )
+            return as_evaluation(*scores(self, setting, free, stream, reference))
         if isinstance(setting, Stencil):
             return setting.evaluation(self._runs(setting.inner, setting.points(free), stream))
         return setting.evaluate(self, free, stream)
@@ -177,7 +181,6 @@ class Likelihood(Record):
         return ValueError(" ".join([str(error), *causes, "Start elsewhere."]))
 
 
-@outermost_jit
 def _scores(
     likelihood: Likelihood, method: Method, free: Any, stream: int, reference: Reference | None
 ) -> Scores:
@@ -185,7 +188,10 @@ def _scores(
     return likelihood._replace(key=prng.fold_in(likelihood.key, stream)).scores(method, free)
 
 
-@outermost_jit
+_scores_of_cloud, _scores_of_few = jit(_scores), brief_jit(_scores)
+
+
+@jit
 def _terms(likelihood: Likelihood, method: Method, free: Any, stream: int, number: int) -> Terms:
     key = jax.random.fold_in(prng.fold_in(likelihood.key, stream), number)
     return likelihood._replace(key=key).terms(method, free)

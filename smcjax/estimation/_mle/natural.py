@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from smcjax._core.jit import outermost_jit, partition
+from smcjax._core.jit import brief_jit, partition
 from smcjax._core.records import columns, dataframe
 from smcjax._core.trees import default_float
 from smcjax._core.types import Params, PyTree
@@ -35,7 +35,7 @@ def _elements(tree: PyTree) -> dict[str, float]:
     return {name if name[:1] not in "[" else f"params{name}": float(v) for name, v in table.items()}
 
 
-@outermost_jit
+@brief_jit
 def _natural(transform: ParameterTransform, free: ArrayLike) -> tuple[list[Array], list[Array]]:
     """The estimated leaves, and for few parameters their derivatives."""
 
@@ -45,7 +45,7 @@ def _natural(transform: ParameterTransform, free: ArrayLike) -> tuple[list[Array
     return leaves(free), jax.jacfwd(leaves)(free) if transform.size <= MOST_PARAMETERS else []
 
 
-@outermost_jit
+@brief_jit
 def _to_free(transform: ParameterTransform) -> Free:
     return transform.to_free(transform.params)
 

@@ -28,8 +28,14 @@ from smcjax._optimize.quasi_newton import quasi_newton_ascent
 from smcjax._storage.checkpoint import CheckpointLike
 from smcjax.estimation._arguments import check_call, checked_transform
 from smcjax.estimation._mle.fit import as_problem
-from smcjax.estimation._mle.likelihood import MOST_PARAMETERS, Likelihood
-from smcjax.estimation._mle.natural import leaves_at, names_of, on_device, stacked_params
+from smcjax.estimation._mle.likelihood import Likelihood
+from smcjax.estimation._mle.natural import (
+    MOST_PARAMETERS,
+    leaves_at,
+    names_of,
+    on_device,
+    stacked_params,
+)
 from smcjax.estimation._mle.result import fit_result, is_one_result
 from smcjax.estimation._mle.stages import maximize_by
 from smcjax.estimation._mle.tuning import choose_method, open_search

@@ -22,8 +22,9 @@ from smcjax._optimize.optax_step import Optimizer, check_optimizer
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
 from smcjax.estimation._arguments import check_call, checked_transform
 from smcjax.estimation._choice import PLAIN
-from smcjax.estimation._mle.likelihood import MOST_PARAMETERS, Likelihood, through_draws
+from smcjax.estimation._mle.likelihood import Likelihood, through_draws
 from smcjax.estimation._mle.natural import (
+    MOST_PARAMETERS,
     estimate_frame,
     estimate_rows,
     estimates,

@@ -19,8 +19,9 @@ from smcjax._optimize.stencil import inner_of
 from smcjax._optimize.stopping import absorb_interrupt
 from smcjax.estimation._choice import as_reported, in_brief
 from smcjax.estimation._mle.constant import constant_series
-from smcjax.estimation._mle.likelihood import MOST_PARAMETERS, Likelihood, degeneracy_advice
+from smcjax.estimation._mle.likelihood import Likelihood, degeneracy_advice
 from smcjax.estimation._mle.natural import (
+    MOST_PARAMETERS,
     estimate_frame,
     estimate_rows,
     estimates,

@@ -16,8 +16,8 @@ from smcjax._optimize.stencil import inner_of
 from smcjax._storage.checkpoint import CheckpointLike, lacks_entry, open_journal
 from smcjax._storage.journal import Journal
 from smcjax.estimation._choice import PLAIN, Pilot
-from smcjax.estimation._mle.likelihood import MOST_PARAMETERS, Likelihood, through_draws
-from smcjax.estimation._mle.natural import started_at
+from smcjax.estimation._mle.likelihood import Likelihood, through_draws
+from smcjax.estimation._mle.natural import MOST_PARAMETERS, started_at
 from smcjax.filters._method import Method
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.twisted._filter import TwistedFilter
