@@ -26,14 +26,21 @@ def likelihood(
     keys: str | None = None,
 ) -> Task:
     """Estimate the log-likelihood. pypomp has no ESS threshold, so it always resamples."""
-    struct = pypomp_models.build(problem)
+    if problem.model == "dhaka":
+        model = pypomp.models.dacca(dt=None, nstep=20)
+        struct, params = (
+            model.to_struct(),
+            model.theta.params(as_list=True)[0] | _by_name(problem.params),
+        )
+    else:
+        struct, params = pypomp_models.build(problem), problem.params
 
     def estimate(key: Array, p: Params) -> Array:
         grid = jax.random.split(key, (replicates or 1, 1))
         thetas = jnp.tile(_row(struct, p), (len(grid), 1))
         return functional.pfilter(struct, thetas, n, grid)["logLik"].squeeze()
 
-    return jax_tasks.compiled(estimate, problem.params, keys)
+    return jax_tasks.compiled(estimate, params, keys)
 
 
 def gradient(

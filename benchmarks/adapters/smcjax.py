@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import smcjax as smc
-from benchmarks.adapters import Task, describe, jax_tasks, smcjax_dhaka
+from benchmarks.adapters import Task, describe, jax_tasks, smcjax_dhaka, smcjax_linear
 from benchmarks.problems import Problem, nile_posterior
 from benchmarks.problems.base import Array, Params
 from benchmarks.problems.catalogue import MODELS
@@ -73,6 +73,19 @@ def fit(problem: Problem) -> Task:
     def estimate(seed: int) -> list[Array]:
         found = smc.fit(jax.random.key(seed), model, params, problem.ys, constraints=constraints)
         return jax.tree.leaves(found.params)
+
+    return estimate
+
+
+def fit_linear(problem: Problem) -> Task:
+    """Give the maximum log-likelihood, and then the standard errors."""
+    arguments = smcjax_linear.MODELS[problem.model], problem.params, problem.ys
+
+    def estimate(seed: int) -> list[Array]:
+        # The airline model's maximum lies on a boundary, of which a fit warns.
+        with warnings.catch_warnings(action="ignore", category=smc.FilterWarning):
+            found = smc.fit(jax.random.key(seed), *arguments)
+        return [found.log_likelihood, *jax.tree.leaves(found.standard_errors)]
 
     return estimate
 

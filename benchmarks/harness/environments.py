@@ -8,8 +8,9 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import SCRATCH, Unavailable
+from benchmarks.harness import REPOSITORY, SCRATCH, Unavailable
 
+FIRST_RELEASE = "967bc85"
 _JAX = ("jax==0.10.2", "jaxlib==0.10.2")
 REQUIREMENTS = {
     "smcx": ("smcx==2.1.0", *_JAX),
@@ -37,6 +38,20 @@ def interpreter(library: str) -> str:
         _install_step(str(python), "-m", "pip", "install", "--quiet", *REQUIREMENTS[library])
         stamp.write_text(wanted)
     return str(python)
+
+
+def first_release() -> Path:
+    """Return a folder that holds the package as it was first released."""
+    home = SCRATCH / FIRST_RELEASE
+    if not (home / "smcjax").exists():
+        home.mkdir(parents=True, exist_ok=True)
+        archive = str(home / "source.tar")
+        if _run(
+            "git", "-C", str(REPOSITORY), "archive", "-o", archive, FIRST_RELEASE, "smcjax"
+        ).returncode:
+            raise Unavailable(f"it needs a clone whose history has the commit {FIRST_RELEASE}")
+        shutil.unpack_archive(archive, home, filter="data")
+    return home
 
 
 def _install_step(*command: str) -> None:

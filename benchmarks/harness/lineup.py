@@ -25,9 +25,9 @@ def cases(
     return found
 
 
-def lead(raced: Sequence[Case], any_keys: bool) -> float:
+def lead(raced: Sequence[Case], any_keys: bool, among: Sequence[str] = PEERS) -> float:
     """Return the fastest peer's time over smcjax's; above 1, smcjax wins."""
-    peers = [c for c in raced if c.library in PEERS and (any_keys or "keys" not in c.options)]
+    peers = [c for c in raced if c.library in among and (any_keys or "keys" not in c.options)]
     ours = next(case for case in raced if case.library == "smcjax")
     return best([case.seconds for case in peers]) / ours.seconds
 

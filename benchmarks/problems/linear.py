@@ -1,4 +1,4 @@
-"""Two linear-Gaussian models, as the matrices that any Kalman filter can take."""
+"""The data of two linear-Gaussian models."""
 
 import itertools
 
@@ -15,15 +15,6 @@ def airline() -> Problem:
 
     start = {"level": 10.0, "slope": 0.1, "season": 10.0, "noise": 10.0}
     return Problem("airline", start, 100 * np.log(air2_data))
-
-
-def airline_transition() -> np.ndarray:
-    """Return the matrix that moves (level, slope, the last eleven seasonal effects)."""
-    matrix = np.eye(SEASONS + 1, k=-1)
-    matrix[:3] = 0
-    matrix[0, :2] = matrix[1, 1] = 1
-    matrix[2, 2:] = -1
-    return matrix
 
 
 def arma(length: int = 1000) -> Problem:

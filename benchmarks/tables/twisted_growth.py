@@ -12,7 +12,7 @@ from benchmarks.harness import report
 from tests.support import twisting
 
 TWISTED, PLAIN = smc.TwistedFilter(), smc.ParticleFilter(1024)
-SIZES = [(1, 100), (10, 100), (50, 100), (100, 100), (1, 1000), (10, 1000), (50, 1000)]
+SIZES = [(1, 100), (10, 100), (50, 100), (100, 100), (1, 1000), (10, 1000), (50, 1000), (100, 1000)]
 
 
 def run(quick: bool) -> None:
@@ -27,7 +27,7 @@ def run(quick: bool) -> None:
                 return smc.log_likelihood(key, case.model, params, case.ys, method)
 
             compiled, values, seconds = jax.jit(value).lower(keys[0], params).compile(), [], []
-            for key in keys if length <= 100 else keys[: count // 3 + 1]:
+            for key in keys if length <= 100 else keys[: count // 6 + 1]:
                 start = time.perf_counter()
                 values.append(float(compiled(key, params)))
                 seconds.append(time.perf_counter() - start)
@@ -38,7 +38,7 @@ def run(quick: bool) -> None:
             row += [compiled.memory_analysis().temp_size_in_bytes / 1e6] * (method is TWISTED)
         rows.append(row)
     report.table(
-        f"The log-likelihood of autoregressions of counts, over {count} keys, or a third as many "
+        f"The log-likelihood of autoregressions of counts, over {count} keys, or a sixth as many "
         "at T = 1,000. Memory is the compiled program's working memory.",
         [
             "Dimensions",

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from benchmarks.harness import Unavailable, lineup, report, timing
-from benchmarks.problems import Problem, catalogue
+from benchmarks.problems import Problem, catalogue, dhaka
 
 
 class Workload(NamedTuple):
@@ -51,6 +51,7 @@ def run(quick: bool) -> None:
     """Print the tables."""
     _single_runs(quick)
     _batches(quick)
+    _cholera(quick)
 
 
 def _single_runs(quick: bool) -> None:
@@ -83,6 +84,26 @@ def _single_runs(quick: bool) -> None:
             *lineup.lead_rows(columns),
             ["Observations used", *(str(len(cases[0].problem.ys)) for cases in columns)],
             ["Log-likelihood (spread of one run)", *agreement],
+        ],
+    )
+
+
+def _cholera(quick: bool) -> None:
+    problem, sizes = dhaka.problem(), (100,) if quick else (1_000, 10_000)
+    columns = [lineup.cases(["smcjax", "pypomp"], "likelihood", problem, n=n) for n in sizes]
+    for cases in columns:
+        timing.race(cases, repeats=7, budget=4.0)
+    report.table(
+        "The log-likelihood of the Dhaka cholera model: 600 months of 20 sub-steps. pypomp runs "
+        "its own `dacca`, which has one more compartment, empty at these parameters. Seconds.",
+        ["N", *(f"{n:,}" for n in sizes)],
+        [
+            *([row[0].label, *(c.seconds for c in row)] for row in zip(*columns, strict=True)),
+            *lineup.lead_rows(columns),
+            [
+                "Log-likelihood (spread of one run)",
+                *(timing.check_agreement(c, "Dhaka") for c in columns),
+            ],
         ],
     )
 

@@ -42,9 +42,9 @@ def _new_cache() -> _Compile:
     ) -> Callable[..., PyTree]:
         flags = _cpu_flags() if brief else None
 
-        def compiled(arrays: list[Array]) -> PyTree:
+        def compiled(arrays: list[Array], true: Any) -> PyTree:
             run = functools.partial(function, *skeleton.fill(arrays), **options.values)
-            return with_whole_loops(run) if flags else run()
+            return with_whole_loops(run, true) if flags else run()
 
         compiled.__name__ = compiled.__qualname__ = function.__name__
         return jax.jit(compiled, compiler_options=flags)
@@ -207,6 +207,6 @@ def _jit(function: Function, brief: bool) -> Function:
         # Threads that ask at once must get one program, which JAX then compiles once.
         with _lock:
             program = cache(function, skeleton, _Options(options), tuple(editions), brief)
-        return program(arrays)
+        return program(arrays, np.True_ if brief else None)
 
     return cast(Function, call)

@@ -91,11 +91,13 @@ def test_a_program_can_still_be_stopped(monkeypatch):
         profile(*NILE_CALL, parameter="level_variance")
 
 
-def test_one_ctrl_c_ends_every_start(tmp_path, monkeypatch):
+@pytest.mark.parametrize("cores", [1, 2])
+def test_one_ctrl_c_ends_every_start(cores, tmp_path, monkeypatch):
+    monkeypatch.setattr("smcjax._core.cores.num_cores", lambda: cores)
     task = functools.partial(batch.multistart, *NILE_CALL, starts=3)
     found = interrupted(monkeypatch, 12, task, checkpoint=tmp_path)
     assert not any(fit.converged for fit in found.fits)
-    assert found.best_start == 0 and np.isfinite(found.best.log_likelihood)
+    assert found.best_start < cores and np.isfinite(found.best.log_likelihood)
     assert found.fits[2].num_steps == 0 and "not converged" in repr(found)
     chex.assert_trees_all_equal(task(checkpoint=tmp_path), task())
 

@@ -33,6 +33,7 @@ from smcjax.estimation._mle.result import FitResult, reported
 from smcjax.estimation._mle.stages import maximize_by
 from smcjax.estimation._mle.tuning import MethodChoice, choose_method, open_search
 from smcjax.filters._method import Method
+from smcjax.filters.kalman._filter import Kalman
 
 # A constant series seldom has a maximum. One that it has is found within this many steps.
 _STEPS_IF_CONSTANT = 300
@@ -205,4 +206,6 @@ def as_problem(likelihood: Likelihood, method: Method, history: History) -> Prob
     """The optimiser's view of `likelihood`, at its start and in all coordinates."""
     transform = likelihood.transform
     start, every = start_of(transform), np.arange(transform.size)
-    return Problem(likelihood.on_device(), method, history, start, every, transform.bounded)
+    # Of any other method, two evaluations will tell whether it is exact.
+    known = transform.bounded, type(method) is Kalman
+    return Problem(likelihood.on_device(), method, history, start, every, *known)
