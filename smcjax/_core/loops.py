@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, Var, jaxprs_in_params
@@ -19,10 +18,11 @@ from jax.extend.core import JaxprEqn, Var, jaxprs_in_params
 from smcjax._core.types import Flag, PyTree
 
 # With a larger array in its body, a loop gains more from XLA's own kernels and threads.
-_MOST_ELEMENTS = 2048
+_MOST_ELEMENTS = 4096
 _PLAIN = set(
     """
-    jit closed_call custom_jvp_call remat2 scan while cond
+    jit closed_call custom_jvp_call remat2 scan while cond custom_vmap_call
+    random_seed random_unwrap random_wrap reduce_window_sum shift_left shift_right_logical
     abs add add_any and broadcast_in_dim clamp concatenate convert_element_type copy div dot_general
     dynamic_slice dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite le log
     log1p logistic lt max min mul ne neg not or pad platform_index pow reduce_and reduce_max
@@ -40,13 +40,17 @@ def with_whole_loops(function: Callable[[], PyTree], true: Flag) -> PyTree:
     closed, shapes = jax.make_jaxpr(lambda _: function(), return_shape=True)(true)
     jaxpr = closed.jaxpr
     equations = [
-        _as_kernel(each, jaxpr.invars[0])
-        if each.primitive.name == "scan" and each.invars and _is_small(each)
-        else each
-        for each in jaxpr.eqns
+        _as_kernel(each, jaxpr.invars[0]) if _is_small_loop(each) else each for each in jaxpr.eqns
     ]
     leaves = jax.core.eval_jaxpr(jaxpr.replace(eqns=equations), closed.consts, true)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def _is_small_loop(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "scan" or not equation.invars:
+        return False
+    results: list[Any] = [each.aval for each in equation.outvars]
+    return not any(map(_is_key, results)) and _is_small(equation)
 
 
 def _is_small(equation: JaxprEqn) -> bool:
@@ -55,12 +59,14 @@ def _is_small(equation: JaxprEqn) -> bool:
     return (
         equation.primitive.name in _PLAIN
         and not equation.effects
-        and all(
-            getattr(array.dtype, "kind", "") in tuple("biuf") and array.size for array in arrays
-        )
+        and all((_is_key(a) or a.dtype.kind in "biuf") and a.size for a in arrays)
         and (equation.primitive.name == "scan" or all(a.size <= _MOST_ELEMENTS for a in arrays))
         and all(map(_is_small, body))
     )
+
+
+def _is_key(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _as_kernel(loop: JaxprEqn, true: Var) -> JaxprEqn:
@@ -70,29 +76,30 @@ def _as_kernel(loop: JaxprEqn, true: Var) -> JaxprEqn:
     any that is constant or has no effect. So the arguments of each type travel in one vector, which
     begins with `true`, and the results depend on reading that back.
     """
-    likes: list[Any] = [each.aval for each in loop.invars]
-    places: dict[str, list[int]] = {}
-    for place, like in enumerate(likes):
-        places.setdefault(like.dtype.name, []).append(place)
-
-    def kernel(vectors: dict[str, Array]) -> tuple[list[Array], Flag]:
-        arrays = {}
-        for name, vector in vectors.items():
-            ends = np.cumsum([1, *(likes[place].size for place in places[name])])
-            for place, start, end in zip(places[name], ends, ends[1:], strict=False):
-                arrays[place] = vector[start:end].reshape(likes[place].shape)
-        results = loop.primitive.bind(*map(arrays.get, range(len(likes))), **loop.params)
-        return results, jnp.stack([vector[0].astype(bool) for vector in vectors.values()]).all()
 
     @jax.jit
-    def marked(true: Flag, *arrays: Array) -> list[Array]:
-        vectors = {
-            name: jnp.concatenate([true.astype(name)[None], *(arrays[i].ravel() for i in own)])
-            for name, own in places.items()
-        }
-        mark = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        results, read = set_xla_metadata(jax.jit(kernel)(vectors), **mark)
+    def marked(true: Flag, *operands: Array) -> list[Array]:
+        arrays = [jax.random.key_data(each) if _is_key(each) else each for each in operands]
+        pieces: dict[str, list[Array]] = {}
+        starts = []
+        for array in arrays:
+            own = pieces.setdefault(array.dtype.name, [true.astype(array.dtype)[None]])
+            starts.append(sum(map(len, own)))
+            own.append(array.ravel())
+
+        def kernel(vectors: dict[str, Array]) -> tuple[list[Array], Flag]:
+            given = []
+            for operand, like, start in zip(operands, arrays, starts, strict=True):
+                array = vectors[like.dtype.name][start : start + like.size].reshape(like.shape)
+                if _is_key(operand):
+                    array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(operand))
+                given.append(array)
+            read = jnp.stack([vector[0].astype(bool) for vector in vectors.values()]).all()
+            return loop.primitive.bind(*given, **loop.params), read
+
+        found = jax.jit(kernel)({name: jnp.concatenate(own) for name, own in pieces.items()})
+        results, read = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
         return [jax.lax.select(read, each, jnp.zeros_like(each)) for each in results]
 
-    (call,) = jax.make_jaxpr(marked)(true.aval, *likes).eqns
+    (call,) = jax.make_jaxpr(marked)(true.aval, *(each.aval for each in loop.invars)).eqns
     return call.replace(invars=[true, *loop.invars], outvars=loop.outvars)

@@ -19,6 +19,8 @@ from smcjax._core.types import Integer
 _UNITS = 2.0**31 - 256
 # A shorter vector is summed by the scalar loop alone.
 _LEAST_GROUPED = 256
+# So few are all compared, which needs no scatter, and so can be part of a whole loop.
+_MOST_PAIRS = 64**2
 
 
 def prefix_sum(counts: Shaped[Array, " N"]) -> Shaped[Array, " N"]:
@@ -93,6 +95,9 @@ def expected_ends(weights: Float[Array, " N"], num_samples: int) -> UInt32[Array
 
 def ancestors_from_ends(ends: Shaped[Array, " N"], num_samples: int) -> Int[Array, " M"]:
     """Sorted ancestors, given that particles 0 to i together have `ends[i]` offspring."""
+    if len(ends) * num_samples <= _MOST_PAIRS:
+        slots = jnp.arange(num_samples, dtype=jnp.int32)
+        return (ends.astype(jnp.int32)[:, None] <= slots[None]).sum(0, dtype=jnp.int32)
     passed = jnp.zeros(num_samples, jnp.int32)
     passed = passed.at[ends.astype(jnp.int32)].add(
         1, mode="drop", indices_are_sorted=True, wrap_negative_indices=False

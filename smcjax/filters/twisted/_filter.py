@@ -115,7 +115,7 @@ class TwistedFilter(Method):
 
         def twisted() -> Scanned:
             def run(estimator: Estimator | None) -> Scanned:
-                return loop(method._replace(estimator=estimator), (keys, rows))
+                return loop(method._replace(estimator=estimator), method.noise_of(keys, rows))
 
             return self._with_estimator(run, Pathwise() if dynamics.smooth else Automatic())
 

@@ -24,6 +24,8 @@ from smcjax.filters.twisted._tables import Twist, backward
 from smcjax.gradients._base import Estimator
 from smcjax.proposals._base import FirstStage, Proposal, draw
 
+_MOST_IN_BULK = 2**21
+
 
 class Row(NamedTuple):
     """What one step reads: the reference's state, point and noise, and the twist with its skew."""
@@ -45,7 +47,7 @@ def tables(dynamics: Dynamics, steps: StepModel, reference: Reference) -> Row:
 
 
 class TwistedStep(Method):
-    """The method that the scan runs. Its noise is a step's `Keys` and its `Row`.
+    """The method that the scan runs. Its noise is a step's `Keys`, its `Row` and its draws.
 
     Its weights are those of the filtering distribution, although its particles come from near the
     smoother. So they are uneven, and only the look-ahead evens them out.
@@ -56,10 +58,21 @@ class TwistedStep(Method):
     ess_threshold: float
     estimator: Estimator | None = None
 
+    def noise_of(self, keys: Keys, rows: Row) -> tuple[Keys, Row, Array | None]:
+        """That of all steps. If their normal draws are few, they are made before the loop."""
+        few = len(rows.noise) * self.num_particles * self.dynamics.noise_size <= _MOST_IN_BULK
+        return keys, rows, jax.vmap(self._normals)(keys.propose) if few else None
+
     def _advance(
-        self, noise: tuple[Keys, Row], step: StepModel, state: ParticleState | None
+        self, noise: tuple[Keys, Row, Array | None], step: StepModel, state: ParticleState | None
     ) -> tuple[ParticleState, StepInfo]:
-        keys, row = noise
+        keys, row, normals = noise
+        half = self._normals(keys.propose) if normals is None else normals
+
+        def antithetic(key: Key, count: int) -> tuple[Key, Float[Array, "N k"]]:
+            """Each particle's key for its other noise, and its normal noise, in opposite pairs."""
+            return prng.particle_keys(key, count), jnp.concatenate([half, -half])[:count]
+
         proposal = _Proposal(self.dynamics, row)
         rules = StepRules(
             self.num_particles,
@@ -68,17 +81,15 @@ class TwistedStep(Method):
             proposal=proposal,
             lookahead=_Lookahead(self.dynamics, row),
             estimator=self.estimator,
-            particle_noise=self._antithetic,
+            particle_noise=antithetic,
             ess_looks_ahead=True,
         )
         return particle_step(rules, keys, step, state)
 
-    def _antithetic(self, key: Key, count: int) -> tuple[Key, Float[Array, "N k"]]:
-        """Each particle's key for its other noise, and its normal noise, in opposite pairs."""
-        pairs = (count + 1) // 2
-        keys = prng.particle_keys(key, count + pairs)
-        half = jax.vmap(lambda key: prng.normal(key, (self.dynamics.noise_size,)))(keys[count:])
-        return keys[:count], jnp.concatenate([half, -half])[:count]
+    def _normals(self, key: Key) -> Float[Array, "pairs k"]:
+        count = self.num_particles
+        keys = prng.nth_key(key, count + jnp.arange((count + 1) // 2))
+        return jax.vmap(lambda key: prng.normal(key, (self.dynamics.noise_size,)))(keys)
 
 
 def _landing(dynamics: Dynamics, row: Row, x: State, x_prev: State) -> Float[Array, " D"]:

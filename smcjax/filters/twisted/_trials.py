@@ -96,7 +96,7 @@ def run_trials(
         run = scan_steps(plain, steps, keys, record)
         share = log_sum_exp(jnp.where(run.carry, run.state.log_weights, -jnp.inf))
         return (
-            scan_steps(twisted, steps, (keys, rows)).log_likelihood,
+            scan_steps(twisted, steps, twisted.noise_of(keys, rows)).log_likelihood,
             run.log_likelihood,
             run.log_likelihood + share,
         )
