@@ -212,7 +212,7 @@ class Method(Settings):
         return run(self, *operands)[0]
 
     def _with_plain_derivatives(self) -> Self:
-        """A copy whose steps give the right derivatives without `_run`, by plain autodiff.
+        """A copy whose steps give the right first derivatives without `_run`, by plain autodiff.
 
         Those of a step are wrong if its info has `_singular` set.
         """

@@ -167,7 +167,7 @@ def _gram_schmidt(
     return Gaussian(belief.mean, columns.T * back[:, None], belief.excess + lost), rest, rows
 
 
-def marginal(belief: Gaussian, count: int) -> Gaussian:
+def marginal(belief: Gaussian, count: int, *, first_order: bool = False) -> Gaussian:
     """The law of the first `count` elements, with a square factor.
 
     Any factor will do, so the rotation that makes it square is held fixed, which spares its
@@ -178,8 +178,10 @@ def marginal(belief: Gaussian, count: int) -> Gaussian:
     square, _, rotation = _gram_schmidt(fixed, count)
     change = factor - fixed.factor
     inside = product(change, rotation.T)
-    outside = change - product(inside, rotation)
-    return Gaussian(mean, square.factor + inside, excess + product(outside, outside.T))
+    if not first_order:
+        outside = change - product(inside, rotation)
+        excess = excess + product(outside, outside.T)
+    return Gaussian(mean, square.factor + inside, excess)
 
 
 def update(

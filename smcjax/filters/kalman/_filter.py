@@ -1,5 +1,8 @@
 """The Kalman filter."""
 
+import dataclasses
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -129,6 +132,12 @@ class Kalman(Method):
         (1, 1140)
     """
 
+    # Whether no second derivative will be taken, which halves the cost of the first.
+    _first_order: bool = dataclasses.field(default=False, init=False)
+
+    def _with_plain_derivatives(self) -> Self:
+        return self._replace(_first_order=True)
+
     def _check_state(self, state: object) -> None:
         super()._check_state(state)
         if not isinstance(state, KalmanState):
@@ -153,14 +162,23 @@ class Kalman(Method):
     ) -> tuple[KalmanState, StepInfo]:
         if state is None:
             like, spread = initial_form(step)
-            return _conclude(step, like, observe(step, like, gaussian(flatten(like), spread)))
+            return self._conclude(step, like, observe(step, like, gaussian(flatten(like), spread)))
         like = state.mean
         joint = reads_previous(step, like)
         move = predict_jointly if joint else predict
         ahead = move(belief_of(state), transition_form(step, like))
-        after, info = _conclude(step, like, observe(step, like, ahead, joint=joint))
+        after, info = self._conclude(step, like, observe(step, like, ahead, joint=joint))
         # A stream that was stored without a root must keep its structure.
         return after._replace(_root=None) if state._root is None else after, info
+
+    def _conclude(
+        self, step: StepModel, like: PyTree, updated: Updated
+    ) -> tuple[KalmanState, StepInfo]:
+        belief = marginal(updated.belief, len(flatten(like)), first_order=self._first_order)
+        info = StepInfo.of(updated.log_density)
+        imprecise = updated.imprecise & (info.status == Status.OK.value)
+        status = jnp.where(imprecise, Status.IMPRECISE.value, info.status)
+        return as_state(step.data.t, step.data.y, like, belief), info._replace(status=status)
 
 
 def is_linear_gaussian(step: StepModel) -> bool:
@@ -178,11 +196,3 @@ def observe(step: StepModel, like: PyTree, ahead: Gaussian, *, joint: bool = Fal
     """`ahead` given y_t. It begins with x_t, which x_(t-1) follows if `joint`."""
     form = observation_form(step, like, joint=joint)
     return update(ahead, form, flatten(step.data.y), flatten(step.data.observed))
-
-
-def _conclude(step: StepModel, like: PyTree, updated: Updated) -> tuple[KalmanState, StepInfo]:
-    belief = marginal(updated.belief, len(flatten(like)))
-    info = StepInfo.of(updated.log_density)
-    imprecise = updated.imprecise & (info.status == Status.OK.value)
-    status = jnp.where(imprecise, Status.IMPRECISE.value, info.status)
-    return as_state(step.data.t, step.data.y, like, belief), info._replace(status=status)
