@@ -55,6 +55,12 @@ def stale_slow_lines(pytestconfig):
     return [line for line in SLOW if is_stale(line)]
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_cache_folder(tmp_path_factory):
+    """Keeps the command line's compiled programs out of the user's folder."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture(autouse=True)
 def compiler_effort(request):
     quick = QUICK and request.node.get_closest_marker("optimized") is None

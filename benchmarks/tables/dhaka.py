@@ -21,23 +21,32 @@ def run(quick: bool) -> None:
     settings = (
         {"n": 100, "passes": 2, "steps": 2} if quick else {"n": 1000, "passes": 100, "steps": 40}
     )
-    for seed in range(1 if quick else 2):
+    for seed in range(1 if quick else 4):
         start = dataclasses.replace(published, params=dhaka.scattered_start(seed))
         seconds, value = _attempt("pypomp", start, settings, seed)
-        if not math.isnan(seconds):
-            # The step that is under way may overrun the limit.
-            ours = _attempt("smcjax", start, {"max_seconds": 0.3 * seconds}, seed)
-            rows.append(
-                [f"{judged(start):.0f}", seconds, f"{value:.1f}", ours[0], f"{ours[1]:.1f}"]
-            )
+        if math.isnan(seconds):
+            continue
+        # The step that is under way may overrun the limit.
+        short = _attempt("smcjax", start, {"max_seconds": 0.3 * seconds}, seed)
+        row = [
+            f"{judged(start):.0f}",
+            seconds,
+            f"{value:.1f}",
+            short[0],
+            f"{short[1]:.1f}",
+            report.MISSING,
+        ]
+        if short[1] < value:
+            row[-1] = f"{_attempt('smcjax', start, {'max_seconds': 0.97 * seconds}, seed)[1]:.1f}"
+        rows.append(row)
     report.table(
         "All 18 dynamic and measurement parameters of the Dhaka model, from starts drawn in the "
         "box of pypomp's own benchmark. pypomp has that benchmark's settings for 1,000 particles: "
         "100 passes of iterated filtering, then 40 Adam steps. smcjax has its defaults, and "
-        "`max_seconds` of 0.3 times what pypomp took. Each fit has a fresh process, and "
-        "compilation counts. Log-likelihoods are from four runs of 8,192 particles; the "
-        f"published parameters give {judged(published):.1f}.",
-        ["Start", "pypomp: seconds", "pypomp: reached", "smcjax: seconds", "smcjax: reached"],
+        "`max_seconds` of 0.3 times what pypomp took; where it is then behind, it gets the whole "
+        "time too. Each fit has a fresh process, and compilation counts. Log-likelihoods are from "
+        f"four runs of 8,192 particles; the published parameters give {judged(published):.1f}.",
+        ["Start", "pypomp: seconds", "reached", "smcjax: seconds", "reached", "in the whole time"],
         rows,
     )
 

@@ -5,21 +5,20 @@ import time
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import smcjax as smc
 from benchmarks.adapters import smcjax_dhaka
 from benchmarks.harness import report
 from benchmarks.problems import catalogue, dhaka
-from smcjax import dist
+from tests.support import switching
 
 
 def run(quick: bool) -> None:
     """Print the tables."""
     warnings.simplefilter("ignore", smc.FilterWarning)
     _influenza(2 if quick else 10)
-    _hamilton(1 if quick else 5)
+    _hamilton(1 if quick else 3)
     _dhaka()
 
 
@@ -52,40 +51,24 @@ def _influenza(count: int) -> None:
 
 
 def _hamilton(count: int) -> None:
-    from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
-
-    # Four missing observations fill the lagged regimes.
-    def by_regime(p: dict, x: dict, ctx: smc.Context) -> dict:
-        now = dist.Bernoulli(jnp.where(x["now"] == 1, p["p11"], 1 - p["p00"]))
-        return {"now": now, "lags": dist.Deterministic(jnp.append(x["now"], x["lags"][:3]))}
-
-    def first(p: dict, ctx: smc.Context) -> dict:
-        now = dist.Bernoulli((1 - p["p00"]) / (2 - p["p00"] - p["p11"]))
-        return {"now": now, "lags": dist.Deterministic(jnp.zeros(4, int))}
-
-    def growth(p: dict, x: dict, ctx: smc.Context) -> dist.Normal:
-        mean = p["mu"][x["now"]] + p["ar"] @ (ctx.inputs - p["mu"][x["lags"]])
-        return dist.Normal(mean, p["sigma"])
-
-    chance = smc.Interval(0, 1)
-    constraints = {"p00": chance, "p11": chance, "sigma": smc.Positive()}
-    model = smc.Model(first, by_regime, growth, constraints=constraints)
-    ys = np.append([np.nan] * 4, rgnp[4:])
-    lags = np.stack([np.roll(rgnp, lag) for lag in range(1, 5)], 1)
-    start = {"p00": 0.7, "p11": 0.9, "mu": np.array([-0.3, 1.0]), "ar": np.zeros(4), "sigma": 1.0}
-    bits = (np.arange(32)[:, None] >> np.arange(5)) & 1
-    grid = smc.Grid({"now": bits[:, 0], "lags": bits[:, 1:]})
-    exact, rows = _timed(0, model, start, ys, grid, inputs=lags)[0], []
-    for seed in range(count):
-        found, seconds = _timed(seed, model, start, ys, inputs=lags)
-        value = smc.log_likelihood(jax.random.key(0), model, found.params, ys, grid, inputs=lags)
-        off = np.abs(np.sqrt(np.diag(found.covariance) / np.diag(exact.covariance)) - 1)
-        gap = float(exact.log_likelihood - value)
-        rows.append([str(found.num_steps), seconds, gap, f"{off.mean():.0%}", f"{off.max():.0%}"])
+    model, start, ys, lags, grid = switching.hamilton()
+    errors, rows = np.diag(_timed(0, model, start, ys, grid, inputs=lags)[0].covariance), []
+    for name, method in ("Default", None), ("`ParticleFilter(4096)`", smc.ParticleFilter(4096)):
+        figures = []
+        for seed in range(count):
+            found, seconds = _timed(seed, model, start, ys, method, inputs=lags)
+            value = smc.log_likelihood(
+                jax.random.key(0), model, found.params, ys, grid, inputs=lags
+            )
+            off = np.abs(np.sqrt(np.diag(found.covariance) / errors) - 1).max()
+            figures.append([found.num_steps, seconds, abs(switching.MAXIMUM - value), off])
+        steps, seconds, gaps, offs = np.array(figures, float).T
+        span = f"{steps.min():.0f} to {steps.max():.0f}"
+        rows.append([name, span, np.median(seconds), gaps.max(), f"{offs.max():.0%}"])
     report.table(
-        "Hamilton's switching AR(4), with a key for each row. The first includes compilation. The "
-        f"exact maximum is {exact.log_likelihood:.3f}.",
-        ["Steps", "Seconds", "Gap to the maximum", "Standard errors off by: mean", "worst of nine"],
+        f"Hamilton's switching AR(4), over {count} keys. By default `fit` finds its 32 states and "
+        "sums over them.",
+        ["Method", "Gradients", "Seconds, median", "Worst gap", "Worst error of a standard error"],
         rows,
     )
 

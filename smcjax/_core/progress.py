@@ -26,6 +26,7 @@ class Progress:
         description: The label in front of the bar.
         total: The number of steps, or `None` if it is not known in advance.
         initial: The steps already done, when resuming.
+        unit: What it counts.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Progress:
         total: int | None = None,
         *,
         initial: int = 0,
+        unit: str = "steps",
     ) -> None:
         if show is not None and not isinstance(show, bool):
             raise TypeError(f"`progress` must be True, False or None; got {show!r}.")
@@ -43,7 +45,7 @@ class Progress:
             from tqdm import tqdm
 
             self._bar = tqdm(
-                desc=description, total=total, initial=initial, file=sys.stderr, unit=" steps"
+                desc=description, total=total, initial=initial, file=sys.stderr, unit=f" {unit}"
             )
 
     def update(self, steps: int = 1, **figures: float | str) -> None:

@@ -79,7 +79,7 @@ def _settings(
         "columns": data.table.names[: data.num_observed],
         "inputs": data.table.names[data.num_observed :],
         "rows": len(data),
-        "method": {smc.Kalman: "kalman", smc.TwistedFilter: "twisted"}.get(
+        "method": {smc.Kalman: "kalman", smc.TwistedFilter: "twisted", smc.Grid: "grid"}.get(
             type(method), "particle"
         ),
         "particles": getattr(method, "num_particles", None),

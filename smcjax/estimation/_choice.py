@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from smcjax._core.jit import brief_jit, jit
 from smcjax._core.records import Settings
-from smcjax._core.trees import index, is_float
+from smcjax._core.trees import index, is_float, leading_size
 from smcjax._core.types import Flag, Key, Params, Scalar
 from smcjax._model.data import Series, stack_steps
 from smcjax._model.model import Model
@@ -24,6 +24,8 @@ from smcjax.dist._base import has_density, support_bounds
 from smcjax.dist._steps import Steps, has_kinks
 from smcjax.filters._method import Method
 from smcjax.filters._scan import scan_filter
+from smcjax.filters.grid._filter import Grid
+from smcjax.filters.grid._finite import Outcomes, finite_states, outcomes_of
 from smcjax.filters.kalman._filter import Kalman, is_linear_gaussian
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.twisted._dynamics import Dynamics
@@ -51,12 +53,14 @@ class Traits(Settings):
             and which moves no edge of the observation's support.
         dynamics: None if the model cannot be twisted, or is not worth the try.
         simulated: Whether the transition has no density.
+        outcomes: Those of a state that may have few values, and otherwise None.
     """
 
     linear_gaussian: bool
     smooth: bool
     dynamics: Dynamics | None
     simulated: bool
+    outcomes: Outcomes | None = None
 
 
 class Pilot(NamedTuple):
@@ -72,10 +76,16 @@ class Pilot(NamedTuple):
         return cls(key, model, series, traits_of(model, params, series))
 
     def choose(self, params: Params, *, gradient: bool) -> tuple[Method, bool]:
-        """`Kalman()`, `TWISTED` or `PLAIN`, and whether that holds at other parameters too."""
+        """`Kalman()`, `TWISTED` or `PLAIN`, and whether that holds at other parameters too.
+
+        For a gradient, which discrete draws make very noisy, it may also be a `Grid`.
+        """
         dynamics = self.traits.dynamics
         if self.traits.linear_gaussian:
             return Kalman(), True
+        if gradient and (outcomes := self.traits.outcomes):
+            states = finite_states(self.model, params, self.series, outcomes)
+            return PLAIN if states is None else Grid(states), True
         if dynamics is None:
             return PLAIN, True
         # Where derivatives cannot pass through all draws, 64 particles give a noisy gradient.
@@ -110,7 +120,7 @@ def traits_of(model: Model, params: Params, series: Series) -> Traits:
 
 def _traits(model: Model, params: Params, series: Series) -> Traits:
     step = StepModel(model, params, index(stack_steps(series), 0))
-    simulated = rough = False
+    simulated, rough, outcomes = False, False, None
     try:
         x = step.assimilate(step.draw(jax.random.key(0), None), None)
         edges = jax.tree.leaves(support_bounds(step.observation(x, x)))
@@ -119,6 +129,7 @@ def _traits(model: Model, params: Params, series: Series) -> Traits:
         )
         simulated = not has_density(transition := step.prior(x))
         rough = any(isinstance(part, Steps) and has_kinks(part) for (part,) in parts(transition))
+        outcomes = outcomes_of(step, x)
     except TypeError:  # The filter itself will say what is wrong.
         smooth = False
     if is_linear_gaussian(step):
@@ -128,7 +139,7 @@ def _traits(model: Model, params: Params, series: Series) -> Traits:
     if dynamics and simulated:
         hopeful = dynamics.gaussian and not (rough and dynamics.point_size > _EQUAL_COST_SIZE)
         dynamics = dynamics if hopeful else None
-    return Traits(False, smooth, dynamics, simulated)
+    return Traits(False, smooth, dynamics, simulated, outcomes)
 
 
 def _dynamics(step: StepModel) -> Dynamics | None:
@@ -171,4 +182,6 @@ def as_reported(method: Method) -> Method:
 
 def in_brief(method: Method) -> str:
     """A chosen method for a printed result, such as "TwistedFilter(64)"."""
+    if isinstance(method, Grid):
+        return f"a Grid of all {leading_size(method.points)} states"
     return f"{type(method).__name__}({getattr(method, 'num_particles', '')})"

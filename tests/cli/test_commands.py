@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import smcjax as smc
-from smcjax.cli import main
+from smcjax.cli import _cache, main
 from smcjax.cli._arguments import parser
 from smcjax.cli._models import BUILT_IN, load_model
 
@@ -60,6 +60,25 @@ def run(tmp_path, monkeypatch, capsys):
     Path("models.py").write_text(MODELS)
     Path("wide.csv").write_text("who,u,first,second,gap\n=a,1,2,5,1\nb,2,NA,NA,\nc,3,9,4,1\n")
     return lambda command: Run(main(shlex.split(command)), *capsys.readouterr())
+
+
+def test_compiled_programs_are_kept_unless_that_is_declined(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(_cache, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(_cache.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "cache")
+    command = "simulate models.py:parts --steps 2 --params '{\"b\": 1}'"
+    expected = run(f"{command} --no-cache")
+    assert expected.code == 0 and not Path("cache").exists()
+    assert run(command) == expected
+    kept = sorted(Path("cache").glob("*/*"))
+    assert kept and run(command) == expected and sorted(Path("cache").glob("*/*")) == kept
+    assert jax.config.jax_compilation_cache_dir is None
+    for path in kept:
+        path.write_bytes(b"damaged")
+    assert run(command) == expected
+    monkeypatch.setattr(_cache, "_MOST_BYTES", 1)
+    assert run(command) == expected and b"damaged" not in {path.read_bytes() for path in kept}
+    monkeypatch.setattr(_cache.platformdirs, "user_cache_path", lambda *_, **__: Path("wide.csv"))
+    assert run(command) == expected
 
 
 def test_fit_finds_the_known_maximum_and_records_the_run(run):

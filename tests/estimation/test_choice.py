@@ -1,6 +1,11 @@
 """With no method named, a pilot chooses one."""
 
+import gc
+import weakref
+from unittest import mock
+
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +14,7 @@ import smcjax as smc
 from smcjax import batch, dist, estimation
 from smcjax._model.data import as_series
 from smcjax.estimation._choice import PLAIN, TWISTED, Pilot
-from tests.support import twisting
+from tests.support import switching, twisting
 from tests.support.fitting import KEY, NILE_MODEL, NILE_START, Killed, kill_after
 
 NILE = smc.datasets.nile()
@@ -90,6 +95,65 @@ def test_a_threshold_keeps_a_fit_on_the_plain_filter_but_not_a_sampler():
     ys = smc.simulate(KEY, model, 0.8, 40)[1]
     assert chosen(model, 0.8, ys, gradient=True) == PLAIN
     assert chosen(model, 0.8, ys, gradient=False) == TWISTED
+
+
+def test_a_model_with_few_states_is_summed_over(tmp_path):
+    model, start, ys, lags, grid = switching.hamilton()
+    found = smc.fit(KEY, model, start, ys, inputs=lags)
+    assert found.converged and found.num_steps < 338 / 5 and "all 32 states" in repr(found)
+    assert found.log_likelihood == pytest.approx(switching.MAXIMUM, abs=1e-3)
+    ours, all_states = (
+        np.column_stack(jax.tree.leaves(g.points)) for g in (found.chosen_method, grid)
+    )
+    np.testing.assert_array_equal(ours, np.unique(all_states, axis=0))
+    batch.save(tmp_path / "fit.zip", found)
+    loaded = batch.load(tmp_path / "fit.zip")
+    assert isinstance(loaded.method, smc.ParticleFilter) and isinstance(
+        loaded.chosen_method, smc.Grid
+    )
+
+
+@pytest.mark.parametrize(
+    ("carry", "count"),
+    [
+        (lambda p, x, ctx: x[0], 9),
+        (lambda p, x, ctx: (x[0] + x[1]) % 5, 15),
+        (lambda p, x, ctx: x[1] + 1, None),  # It counts without end.
+        (lambda p, x, ctx: ctx.t % 2, None),
+        (lambda p, x, ctx: (p > 0).astype(int), None),
+    ],
+)
+def test_states_are_listed_only_if_they_are_few_and_always_the_same(carry, count):
+    model = smc.Model(
+        lambda p, ctx: (dist.Categorical(jnp.array([1.0, 0, 0])), dist.Deterministic(0)),
+        lambda p, x, ctx: (
+            dist.Categorical(logits=p * jnp.arange(3.0)),
+            dist.Deterministic(carry(p, x, ctx)),
+        ),
+        lambda p, x, ctx: dist.Normal(x[0] + x[1]),
+    )
+    method = chosen(model, 0.5, [0.0, 1.0], gradient=True)
+    assert method == PLAIN if count is None else len(method.points[0]) == count
+
+
+def test_a_later_fit_traces_nothing_and_sizes_its_filter_only_when_asked():
+    model = smc.Model(
+        lambda p, ctx: initial(p, ctx),
+        NILE_MODEL.transition,
+        NILE_MODEL.observation,
+        constraints=smc.Positive(),
+    )
+    initial = NILE_MODEL.initial
+    smc.fit(KEY, model, NILE_START, NILE)
+    initial = mock.Mock(side_effect=NILE_MODEL.initial)
+    found, alive = smc.fit(KEY, model, NILE_START, NILE), weakref.ref(model)
+    assert "Kalman" in repr(found) and not initial.called
+    del model
+    gc.collect()
+    assert alive() is None
+    # The first to ask may be a function under jit.
+    count = jax.jit(lambda zero: zero + found.method.num_particles)(0)
+    assert count == 1024 and initial.called
 
 
 def test_the_samplers_choose_kalman():

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import smcjax as smc
+from benchmarks.adapters import smcjax_linear
+from benchmarks.problems import linear
 from smcjax import batch, dist
 from smcjax._optimize import stopping
 from smcjax.estimation import profile
@@ -120,21 +122,8 @@ def test_ctrl_c_in_a_first_order_search(task, tmp_path, monkeypatch):
 
 def airline():
     """Level, slope and twelve seasons, from a diffuse start that no bootstrap filter survives."""
-    results = pytest.importorskip("statsmodels.tsa.statespace.tests.results.results_sarimax")
-
-    def transition(p, x, ctx):
-        mean = jnp.concatenate([jnp.array([x[0] + x[1], x[1], -x[2:].sum()]), x[2:-1]])
-        variances = jnp.array([p["level"], p["slope"], p["season"]])
-        return dist.Normal(mean, jnp.pad(jnp.sqrt(variances), (0, 10)))
-
-    model = smc.Model(
-        lambda p, ctx: dist.Normal(jnp.zeros(13), 1e3),
-        transition,
-        lambda p, x, ctx: dist.Normal(x[0] + x[2], jnp.sqrt(p["noise"])),
-        constraints=smc.Positive(),
-    )
     start = {"level": 7.0, "slope": 0.01, "season": 0.64, "noise": 1.3}
-    return model, start, 100 * np.log(results.air2_data)
+    return smcjax_linear.MODELS["airline"], start, linear.airline().ys
 
 
 def test_a_fit_stops_early_on_a_collapsed_filter():
@@ -171,3 +160,12 @@ def test_a_filter_that_is_collapsed_only_at_the_start_is_fitted(variance):
         smc.log_likelihood(KEY, NILE_MODEL, start, NILE, smc.ParticleFilter(1024))
     found = smc.fit(KEY, NILE_MODEL, start, NILE, AnyParticles())
     assert found.converged and nile_log_likelihood(**found.params) > NILE_MAXIMUM - 0.03
+
+
+def test_a_variance_of_zero_is_found_in_few_steps():
+    problem = linear.airline()
+    with pytest.warns(smc.FilterWarning, match="boundary of the range of slope"):
+        found = smc.fit(KEY, smcjax_linear.MODELS["airline"], problem.params, problem.ys)
+    assert found.log_likelihood == pytest.approx(-475.7758, abs=1e-3) and found.num_steps < 45
+    for name, variance in {"level": 6.99438, "season": 0.641256, "noise": 1.29528}.items():
+        assert found.params[name] == pytest.approx(variance, rel=0.005)

@@ -201,7 +201,9 @@ def iterated_filtering(
     if traced:
         search = _advance(key, model, plan, series, inner, search, total)
     else:
-        with Progress(progress, "iterated_filtering", total, initial=int(search.done)) as bar:
+        with Progress(
+            progress, "iterated_filtering", total, initial=int(search.done), unit="passes"
+        ) as bar:
             for done in range(int(search.done), total):
                 search = _advance(key, model, plan, series, inner, search, done + 1)
                 bar.update(log_likelihood=np.asarray(search.log_likelihoods)[done])

@@ -67,7 +67,7 @@ def run_pass(
     length = len(series) if traced else _PIECE
     state: Any = None
     pieces = []
-    with Progress(False if traced else progress, task, len(series)) as bar:
+    with Progress(False if traced else progress, task, len(series), unit="observations") as bar:
         for start in range(0, len(series), length):
             part = index(series, slice(start, start + length))
             state, draws, steps = _piece(key, model, prior, part, method, state)

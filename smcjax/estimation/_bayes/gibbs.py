@@ -177,7 +177,9 @@ def particle_gibbs(
         run = blank._replace(chains=_started(start_key, target, blank.chains, progress))
     chains, (free, paths) = run.chains, jax.tree.map(np.array, run[1:])
     own, total = update and _OwnUpdate(update), num_warmup + num_samples
-    with Progress(progress, "particle_gibbs", total, initial=int(chains.done)) as bar:
+    with Progress(
+        progress, "particle_gibbs", total, initial=int(chains.done), unit="iterations"
+    ) as bar:
         for done in range(int(chains.done), total, _PIECE):
             stop = min(done + _PIECE, total)
             chains, rows = _advance(key, target, own, chains, stop, num_warmup, keep=store_paths)

@@ -180,7 +180,7 @@ def pmmh(
     # Iteration 0 only evaluates the starts.
     target, total = target._replace(method=used), 1 + num_warmup + num_samples
     work = getattr(used, "num_particles", 0) * len(series) * num_samples
-    with Progress(progress, "pmmh", total, initial=int(chains.done)) as bar:
+    with Progress(progress, "pmmh", total, initial=int(chains.done), unit="iterations") as bar:
         for done in range(int(chains.done), total, _PIECE):
             stop = min(done + _PIECE, total)
             groups = groups_of(num_chains, work) if done > num_warmup else 1

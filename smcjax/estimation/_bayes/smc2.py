@@ -172,7 +172,7 @@ def smc2(
         fleet, filter_until(fleet, run_key, free, np.int32(0)), stages.first_covariances(free)
     )
     run, length = journal.restore(run) or run, len(series)
-    with Progress(progress, "smc2", length, initial=int(run.t)) as bar:
+    with Progress(progress, "smc2", length, initial=int(run.t), unit="observations") as bar:
         while (t := int(run.t)) < length:
             fleet, run = _with_particles(fleet, int(run.num_particles)), jax.device_get(run)
             rate, gain = math.nan, 0.0

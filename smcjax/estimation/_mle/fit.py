@@ -79,10 +79,11 @@ def fit(
         params: The start, any pytree. Its floating-point leaves are estimated, but not the plain
             numbers of Equinox's own layers, such as a dropout rate.
         ys: The observations, with time on the leading axis (T,). NaN means missing.
-        method: How to filter. By default `Kalman()` if the model is linear-Gaussian. Otherwise a
-            pilot chooses `TwistedFilter()` or `ParticleFilter(1024)`, whichever has less error for
-            its time, and particles are added if need be. For a `ParticleFilter` without
-            `gradient=`, the less noisy estimator is chosen.
+        method: How to filter. By default `Kalman()` if the model is linear-Gaussian, and a `Grid`
+            if it has up to 128 states. Otherwise a pilot chooses `TwistedFilter()` or
+            `ParticleFilter(1024)`, whichever has less error for its time, and particles are added
+            if need be. For a `ParticleFilter` without `gradient=`, the less noisy estimator is
+            chosen.
         inputs: Known covariates, with the leading axis (T,).
         mask: False where an observation is missing. Shaped (T,), or like `ys`.
         constraints: A pytree prefix of `params`, with entries such as `Positive()`. By default the

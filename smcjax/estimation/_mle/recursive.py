@@ -215,7 +215,9 @@ def recursive_mle(
     if state is None:
         run = advance(run)
     run = journal.restore(run) or run
-    with Progress(progress, "recursive_mle", len(series), initial=run.done) as bar:
+    with Progress(
+        progress, "recursive_mle", len(series), initial=run.done, unit="observations"
+    ) as bar:
         while run.done < len(series):
             before, run = run.done, advance(run)
             journal.save(run)

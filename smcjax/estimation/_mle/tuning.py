@@ -19,6 +19,7 @@ from smcjax.estimation._choice import PLAIN, Pilot
 from smcjax.estimation._mle.likelihood import Likelihood, through_draws
 from smcjax.estimation._mle.natural import MOST_PARAMETERS, started_at
 from smcjax.filters._method import Method
+from smcjax.filters.grid._filter import Grid
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.twisted._filter import TwistedFilter
 from smcjax.gradients._block import Automatic
@@ -139,7 +140,7 @@ class FilterTuner:
         self._most_variance = most_variance(length)
 
     def candidates(self, method: Method) -> list[Method]:
-        if isinstance(method, TwistedFilter) and self._chosen and not self._staged:
+        if isinstance(method, TwistedFilter | Grid) and self._chosen and not self._staged:
             return [method, *self.candidates(PLAIN)]
         mixes = self._may_mix and isinstance(method, ParticleFilter)
         return [method._replace(gradient=_MIX), method] if mixes else [method]

@@ -1,0 +1,109 @@
+"""The number of cores changes no result, and neither do loops that are compiled whole."""
+
+import threading
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import smcjax as smc
+from smcjax import batch, dist
+from smcjax._core import cores
+from smcjax._core.jit import brief_jit
+from smcjax._core.loops import with_whole_loops
+from smcjax._optimize import history
+from smcjax.estimation._bayes import chains
+from tests.support.models import LINEAR, LINEAR_PARAMS, LINEAR_YS
+
+KEY = jax.random.key(0)
+YS = smc.simulate(KEY, LINEAR, LINEAR_PARAMS, 30)[1]
+
+
+def with_cores(monkeypatch, counts, task):
+    """The task's result on each number of cores. On more than one, it must use other threads."""
+    results = []
+    for count in counts:
+        with monkeypatch.context() as patch:
+            started, start = [], threading.Thread.start
+            patch.setattr(cores, "num_cores", lambda count=count: count)
+            patch.setattr(
+                threading.Thread, "start", lambda t, s=start, n=started: (n.append(t.name), s(t))
+            )
+            results.append(task())
+        assert any(name.startswith("ThreadPool") for name in started) == (count > 1)
+    return results
+
+
+def test_a_fit_is_the_same_to_the_bit(monkeypatch):
+    call = KEY, LINEAR, LINEAR_PARAMS, YS, smc.ParticleFilter(128, gradient=smc.gradients.Block())
+    fits = with_cores(
+        monkeypatch, (1, 3), lambda: smc.fit(*call, constraints={"s": smc.Positive()})
+    )
+    chex.assert_trees_all_equal(*fits)
+
+
+def test_an_evaluation_that_was_not_expected_is_made_afresh(monkeypatch):
+    monkeypatch.setattr(cores, "num_cores", lambda: 2)
+    journal = smc._storage.checkpoint.open_journal(None, "fit", {})
+    record = history.History(1, np.inf, journal, smc._core.progress.Progress(False, "fit"))
+
+    def compute(setting, x, stream):
+        return history.Evaluation(x[0] + 100 * stream + setting, np.zeros(1), np.ones((1, 1)))
+
+    record.evaluate(compute, 0, np.zeros(1))
+    record.expect(0, list(np.arange(1.0, 5)[:, None]), pairs=True)
+    asked = (0, 1.0, False), (0, 2.0, False), (1000, 3.0, False), (0, 4.0, True)
+    values = [record.evaluate(compute, s, np.array([x]), paired).value for s, x, paired in asked]
+    assert values == [101, 202, 1303, 304]
+
+
+def test_replicates_are_the_same_and_can_still_be_traced(monkeypatch):
+    def sweep():
+        call = KEY, LINEAR, LINEAR_PARAMS, LINEAR_YS, smc.ParticleFilter(8)
+        return batch.sweep(*call, over={"s": [0.5, 2.0]}, num_replicates=4)
+
+    chex.assert_trees_all_close(
+        *with_cores(monkeypatch, (1, 3), sweep), jax.jit(sweep)(), atol=1e-5
+    )
+
+
+def test_chains_are_the_same(monkeypatch):
+    monkeypatch.setattr(chains, "_LEAST_WORK", 0)
+    call = (
+        KEY,
+        LINEAR,
+        LINEAR_PARAMS | {"a": dist.Normal(0.5, 0.1)},
+        LINEAR_YS,
+        smc.ParticleFilter(16),
+    )
+    one, two = with_cores(
+        monkeypatch, (1, 2), lambda: smc.estimation.pmmh(*call, num_samples=300, num_warmup=50)
+    )
+    chex.assert_trees_all_close(one, two, atol=1e-4)
+
+
+def loop(weights, start, rows, keys, wasted):
+    """Has operands of several types, some constant, and one whose use the compiler can remove."""
+
+    def advance(carry, row):
+        x, count, idle = carry
+        y, seen, key = row
+        x = jnp.tanh(weights @ x + jnp.where(seen, y, 0) + jnp.where(wasted, idle, idle))
+        return (x, count + (jax.random.key_data(key)[0] >> 30), idle), x.sum()
+
+    return jax.lax.scan(advance, (start, jnp.uint32(0), jnp.zeros(())), (rows, rows > 0, keys))
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(size=st.integers(1, 80), length=st.integers(1, 5), constant=st.booleans())
+def test_a_whole_loop_computes_what_the_plain_one_does(size, length, constant):
+    random = np.random.default_rng(size)
+    arrays = random.normal(size=(size, size)) / size, np.ones(size), random.normal(size=length)
+    operands = *map(np.float32, arrays), jax.random.split(KEY, length), np.True_
+    found = brief_jit(lambda *given: loop(*(operands if constant else given)))(*operands)
+    chex.assert_trees_all_close(found, loop(*operands), atol=1e-4)
+    text = jax.jit(lambda t: with_whole_loops(lambda: loop(*operands), t)).lower(True).as_text()
+    assert ("xla_cpu_small_call" in text) == (size <= 64)
