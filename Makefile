@@ -22,8 +22,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 # Runs every code block of the README and the manual, and builds the manual into site/.
+# With WRITE=1 it stores the pictures too.
 docs: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --dist worksteal tools/test_manual.py
+	$(if $(WRITE),SMCJAX_WRITE_PICTURES=1) $(BIN)/python -m pytest -n auto --dist worksteal tools/test_manual.py
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # Runs every notebook. With WRITE=1 it stores the new output too.

@@ -10,6 +10,7 @@ validation:
 markdown_extensions: [tables, pymdownx.superfences]
 plugins:
   - search
+  - mkdocs-jupyter: { include: ["*.ipynb"], cache: false }
   - mkdocstrings:
       handlers:
         python:
@@ -22,26 +23,18 @@ plugins:
             show_source: false
             merge_init_into_class: true
             members_order: alphabetical
+hooks: [tools/site_hooks.py]
 nav:
-  - index.md
-  - writing-a-model.md
-  - models.md
-  - from-pomp.md
-  - filters.md
-  - gradients.md
-  - fitting.md
-  - estimation.md
-  - learning.md
-  - smoothing.md
-  - diagnostics.md
-  - plots.md
-  - batch.md
-  - clusters.md
-  - saving.md
-  - command-line.md
-  - benchmarks.md
-  - migrating.md
-  - methods.md
-  - extending.md
-  - architecture.md
-  - api.md
+  - Start: [index.md, tutorial.md, choosing.md]
+  - Models: [writing-a-model.md, models.md, from-pomp.md, migrating.md]
+  - States: [filters.md, smoothing.md, diagnostics.md, plots.md]
+  - Parameters: [fitting.md, estimation.md, gradients.md, learning.md]
+  - Running: [batch.md, clusters.md, saving.md, command-line.md]
+  - Notebooks:
+      - notebooks/1_oil_volatility.ipynb
+      - notebooks/2_gradients.ipynb
+      - notebooks/3_choosing_a_filter.ipynb
+      - notebooks/4_speech_enhancement.ipynb
+      - notebooks/5_epidemic.ipynb
+      - notebooks/6_learning_and_scaling.ipynb
+  - Reference: [api.md, benchmarks.md, methods.md, bibliography.md, extending.md, architecture.md]

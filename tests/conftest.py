@@ -5,7 +5,9 @@ The graph is optimised and fused as for a user; only LLVM's work is skipped. A t
 """
 
 import gc
+import hashlib
 import os
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -27,16 +29,26 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 
 SLOW = Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines()
+# From .ci/run, for the slow tests: the time after which none is begun, and the commit.
+DEADLINE, COMMIT = float(os.environ.get("SMCJAX_DEADLINE", 0)), os.environ.get("SMCJAX_COMMIT", "")
 COLLECTED = pytest.StashKey[set]()
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Marks the tests that `make test` leaves to `make test-all`, to stay within ten minutes."""
+    """Marks the tests that `make test` leaves to `make test-all`, to stay short."""
     config.stash[COLLECTED] = {item.nodeid for item in items}
     for item in items:
         if item.nodeid in SLOW:
             item.add_marker("slow")
+    if DEADLINE:
+        # Each commit has its own order of the files, so that none is always left out.
+        items.sort(key=lambda item: hashlib.sha256((COMMIT + item.path.name).encode()).digest())
+
+
+def pytest_runtest_setup(item):
+    if DEADLINE and time.time() > DEADLINE:
+        pytest.skip("NOT RUN: CI is out of time. Run make test-all.")
 
 
 @pytest.fixture

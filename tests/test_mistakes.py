@@ -1,4 +1,4 @@
-"""A newcomer's mistakes. Each message must name the cause and the mend."""
+"""A newcomer's mistakes. Each message must name the cause and the remedy."""
 
 import math
 

@@ -20,7 +20,7 @@ def cases(
     for library in libraries:
         found.append(Case(library, library, task, problem, options, float64))
         if keys := FAST_KEYS.get(library):
-            label = f"{library}, {keys} keys"
+            label = f"{library}, with Philox"
             found.append(Case(label, library, task, problem, options | {"keys": keys}, float64))
     return found
 
@@ -35,6 +35,6 @@ def lead(raced: Sequence[Case], any_keys: bool, among: Sequence[str] = PEERS) ->
 def lead_rows(columns: Sequence[Sequence[Case]]) -> list[list[str | float]]:
     """Return the two rows that compare smcjax with the fastest peer in each column."""
     return [
-        ["**Fastest peer / smcjax, default keys**", *(lead(raced, False) for raced in columns)],
-        ["**Fastest peer / smcjax, any keys**", *(lead(raced, True) for raced in columns)],
+        ["**Fastest peer / smcjax**", *(lead(raced, False) for raced in columns)],
+        ["**The same, if peers may use Philox**", *(lead(raced, True) for raced in columns)],
     ]

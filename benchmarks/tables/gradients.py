@@ -103,7 +103,7 @@ def _series(name: str, problem: Problem, quick: bool) -> None:
         fastest = timing.best([costs[case.label] for case in peers])
         report.table(
             "The best peer's error × seconds over smcjax's.",
-            ["", "Peers with default keys", "Peers with any keys"],
+            ["", "Peers as they come", "Peers with Philox too"],
             [[c.label, default / costs[c.label], fastest / costs[c.label]] for c in ours],
         )
 

@@ -44,7 +44,7 @@ def run(quick: bool) -> None:
             *([row[0].label, *map(_nanoseconds, row)] for row in rows),
             *lineup.lead_rows(columns),
             [
-                "**Fastest JAX peer / smcjax, default keys**",
+                "**Fastest JAX peer / smcjax**",
                 *(lineup.lead(c, False, list(lineup.FAST_KEYS)) for c in columns),
             ],
             ["**smcjax / C loop**", *(cases[0].seconds / cases[-1].seconds for cases in columns)],

@@ -83,7 +83,7 @@ class MonteCarloError(WithStatus):
             raise ValueError("Give a positive standard error as mean=, log_likelihood= or both.")
         ratio = np.max([np.max(np.asarray(error, float) / wanted) for error, wanted in pairs])
         if np.any(self.status) or not np.isfinite(ratio):
-            raise ValueError("The filter failed, so its errors say nothing. Mend that first.")
+            raise ValueError("The filter failed, so its errors say nothing. Fix that first.")
         return max(1, math.ceil(self.num_particles * ratio**2))
 
     def to_dataframe(self, index: Data = None) -> DataFrame:

@@ -1,4 +1,4 @@
-"""Requests that cannot fit are refused while tracing, with the size and the mend."""
+"""Requests that cannot fit are refused while tracing, with the size and the remedy."""
 
 import chex
 import jax

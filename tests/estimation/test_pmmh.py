@@ -55,11 +55,11 @@ def test_arviz_agrees(chains):
 def test_an_interrupted_run_resumes_exactly(chains, tmp_path, monkeypatch):
     advance, stops = sampler._advance, []
 
-    def interrupted(key, target, state, stop, num_warmup):
+    def interrupted(key, target, state, stop, *rest, **options):
         stops.append(stop)
         if len(stops) == 12:
             raise KeyboardInterrupt
-        return advance(key, target, state, stop, num_warmup)
+        return advance(key, target, state, stop, *rest, **options)
 
     monkeypatch.setattr(sampler, "_advance", interrupted)
     with pytest.raises(KeyboardInterrupt):

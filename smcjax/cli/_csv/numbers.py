@@ -105,7 +105,7 @@ def is_unit(cell: str) -> bool:
 
 
 def complaint(cell: str) -> str:
-    """Why `cell` is not a number, and the mend."""
+    """Why `cell` is not a number, and what to do."""
     if re.fullmatch(r"[-+]?(inf|infinity|∞|[\d.,]+e\+?\d{3,})", cell.casefold()):
         return "is infinite. Correct it, or write NA for a missing value."
     if cell.startswith("#"):

@@ -162,4 +162,4 @@ def failure_advice(status: Integer) -> str:
             "no value of the parameters could explain the observation, so it was skipped. Look "
             "for an outlier or a wrong unit there, and try other parameters or more particles."
         )
-    return f"a filter reported {Status(int(status)).name}. Run smcjax.filter to see the mend."
+    return f"a filter reported {Status(int(status)).name}. Run smcjax.filter to see what to try."

@@ -148,7 +148,7 @@ def _from_prior(task: str, key: Key, target: Target, size: int) -> tuple[Points,
         raise ValueError(
             f"{task} cannot start: of {len(possible)} draws from the prior, {counts[Status.NAN]} "
             "gave a log-likelihood of NaN and the others -inf. Run smcjax.filter, or your "
-            "function, at likely values to see the cause; then mend the model, or move the prior."
+            "function, at likely values to see the cause; then fix the model, or move the prior."
         )
     kept = np.sort(np.argsort(~possible, kind="stable")[:size])
     points = jax.tree.map(lambda *parts: np.concatenate(parts)[kept], *rounds)
