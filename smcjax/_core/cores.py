@@ -2,12 +2,14 @@
 
 import concurrent.futures
 import os
+import threading
+import weakref
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Jaxpr, Primitive, get_opaque_trace_state, jaxprs_in_params
 
 from smcjax._core.trees import default_float
 
@@ -15,6 +17,12 @@ Result = TypeVar("Result")
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
+
+_LAPACK = {"geqrf", "geqp3"} | {
+    p.name for p in vars(jax.lax.linalg).values() if isinstance(p, Primitive)
+}
+_factorising: "weakref.WeakKeyDictionary[Jaxpr, bool]" = weakref.WeakKeyDictionary()
+_turn = threading.Lock()
 
 
 def num_cores() -> int:
@@ -27,8 +35,37 @@ def num_workers() -> int:
     # Programs that span devices must be started in the same order on all of them.
     alone = jax.default_backend() == "cpu" and jax.device_count() == 1
     # Another thread could not take part in a trace, even one that has given it no tracer yet.
-    plain = get_opaque_trace_state() == _UNTRACED and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    plain = _is_untraced() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
     return num_cores() if alone and plain else 1
+
+
+def _is_untraced() -> bool:
+    return bool(get_opaque_trace_state() == _UNTRACED)
+
+
+def call_in_turn(program: Any, *arguments: object) -> Any:
+    """Calls a jitted `program`. Threads take turns at those that factorise batches of matrices.
+
+    On a CPU, jaxlib shares such a batch among XLA's threads, and blocks one of them until it is
+    done. With as many batches under way as there are cores, none is left to do the work.
+    """
+    beside_others = threading.current_thread() is not threading.main_thread() and _is_untraced()
+    if beside_others and jax.default_backend() == "cpu":
+        jaxpr = program.trace(*arguments).jaxpr.jaxpr
+        if jaxpr not in _factorising:
+            _factorising[jaxpr] = _factorises_batches(jaxpr)
+        if _factorising[jaxpr]:
+            with _turn:
+                return jax.block_until_ready(program(*arguments))
+    return program(*arguments)
+
+
+def _factorises_batches(jaxpr: Jaxpr) -> bool:
+    return any(
+        (each.primitive.name in _LAPACK and getattr(each.invars[0].aval, "ndim", 0) > 2)
+        or any(map(_factorises_batches, jaxprs_in_params(each.params)))
+        for each in jaxpr.eqns
+    )
 
 
 def on_all_cores(call: Callable[[int], Result], count: int) -> list[Result]:

@@ -16,7 +16,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from smcjax._core.checks import in_smcjax
-from smcjax._core.cores import num_cores
+from smcjax._core.cores import call_in_turn, num_cores
 from smcjax._core.loops import with_whole_loops
 from smcjax._core.records import Settings
 from smcjax._core.trees import PyTree, default_float
@@ -207,6 +207,6 @@ def _jit(function: Function, brief: bool) -> Function:
         # Threads that ask at once must get one program, which JAX then compiles once.
         with _lock:
             program = cache(function, skeleton, _Options(options), tuple(editions), brief)
-        return program(arrays, np.True_ if brief else None)
+        return call_in_turn(program, arrays, np.True_ if brief else None)
 
     return cast(Function, call)

@@ -1,18 +1,20 @@
 """The number of cores changes no result, and neither do loops that are compiled whole."""
 
 import threading
+from unittest import mock
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import smcjax as smc
 from smcjax import batch, dist
 from smcjax._core import cores
-from smcjax._core.jit import brief_jit
+from smcjax._core.jit import brief_jit, jit
 from smcjax._core.loops import with_whole_loops
 from smcjax._optimize import history
 from smcjax.estimation._bayes import chains
@@ -83,6 +85,28 @@ def test_chains_are_the_same(monkeypatch):
         monkeypatch, (1, 2), lambda: smc.estimation.pmmh(*call, num_samples=300, num_warmup=50)
     )
     chex.assert_trees_all_close(one, two, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("function", "shape", "waits"),
+    [
+        (jnp.linalg.cholesky, (3, 8, 8), True),
+        (jnp.linalg.inv, (3, 8, 8), True),
+        (lambda a: jax.lax.map(jnp.linalg.eigvalsh, a), (2, 3, 8, 8), True),
+        (jnp.linalg.cholesky, (8, 8), False),
+        (jnp.exp, (3, 8, 8), False),
+    ],
+)
+def test_threads_take_turns_at_batches_of_matrices(function, shape, waits, monkeypatch):
+    """Side by side they can block all of XLA's threads for good."""
+    monkeypatch.setattr(cores, "num_cores", lambda: 2)
+    monkeypatch.setattr(cores, "_turn", turn := mock.MagicMock())
+    turn.__enter__.side_effect = lambda: taken.append(True)
+    inner, matrices, taken = jit(function), np.broadcast_to(np.eye(8), shape), []
+    outer = jit(lambda a: inner(a))
+    found = cores.on_all_cores(lambda _: outer(matrices), 2)
+    np.testing.assert_allclose(found[1], function(matrices))
+    assert len(taken) == 2 * waits
 
 
 def loop(weights, start, rows, keys, wasted):
