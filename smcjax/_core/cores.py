@@ -30,13 +30,17 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def on_one_cpu() -> bool:
+    """Whether JAX has a single device, which is a CPU."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def num_workers() -> int:
     """How many calls `on_all_cores` makes at a time."""
-    # Programs that span devices must be started in the same order on all of them.
-    alone = jax.default_backend() == "cpu" and jax.device_count() == 1
     # Another thread could not take part in a trace, even one that has given it no tracer yet.
     plain = _is_untraced() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    return num_cores() if alone and plain else 1
+    # Programs that span devices must be started in the same order on all of them.
+    return num_cores() if on_one_cpu() and plain else 1
 
 
 def _is_untraced() -> bool:

@@ -16,7 +16,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from smcjax._core.checks import in_smcjax
-from smcjax._core.cores import call_in_turn, num_cores
+from smcjax._core.cores import call_in_turn, num_cores, on_one_cpu
 from smcjax._core.loops import with_whole_loops
 from smcjax._core.records import Settings
 from smcjax._core.trees import PyTree, default_float
@@ -55,7 +55,7 @@ def _new_cache() -> _Compile:
 def _cpu_flags() -> dict[str, object] | None:
     """Options that compile small steps sooner, where XLA is known to take them."""
     version = jax.__version_info__[:2]
-    if jax.default_backend() != "cpu" or jax.device_count() > 1 or version > (0, 12):
+    if not on_one_cpu() or version > (0, 12):
         return None
     # A library's kernels cost more to call than small arrays take, and none fits in a whole loop.
     flags: dict[str, object] = {"xla_cpu_experimental_ynn_fusion_type": ""}

@@ -49,6 +49,12 @@ class Degenerate(Exception):
     """The evaluations stay degenerate, and the search is not finding a way out."""
 
 
+def _as_point(x: Vector) -> Vector:
+    """`x` in the precision that it is evaluated in."""
+    with np.errstate(over="ignore"):
+        return x.astype(default_float())
+
+
 class History:
     """Makes or replays evaluations, each with fresh random numbers, and keeps them.
 
@@ -108,9 +114,7 @@ class History:
         if self.count >= self.limit:
             self._most_saved = self.count if self._extend else None
             raise OutOfSteps
-        number = self.count
-        with np.errstate(over="ignore"):
-            point = x.astype(default_float())
+        number, point = self.count, _as_point(x)
         if not self._is_known(point, setting):
             if self.path and time.monotonic() > self.deadline:
                 raise OutOfTime
@@ -128,10 +132,7 @@ class History:
         It changes no result. With `pairs`, every second one will be `paired`.
         """
         streams = [self.count + i - (pairs and i % 2) for i in range(len(points))]
-        with np.errstate(over="ignore"):
-            self._expected = [
-                (x.astype(default_float()), s) for x, s in zip(points, streams, strict=True)
-            ]
+        self._expected = list(zip(map(_as_point, points), streams, strict=True))
         self._expected_setting = setting
         self._early: dict[tuple[bytes, int], Evaluation] = {}
 
@@ -153,9 +154,7 @@ class History:
 
     def recall(self, setting: object, x: Vector) -> Evaluation | None:
         """The latest evaluation at `x` among those just made with `setting`, if there is one."""
-        with np.errstate(over="ignore"):
-            point = x.astype(default_float())
-        same = (self._rows[self._since : self.count, : self._size] == point).all(1)
+        same = (self._rows[self._since : self.count, : self._size] == _as_point(x)).all(1)
         found = same.any() and setting is self.setting
         return self._read(self._since + np.flatnonzero(same)[-1]) if found else None
 

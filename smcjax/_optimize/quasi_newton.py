@@ -34,10 +34,8 @@ _EDGE_SLACK = 1  # and its noisy value may fall by this.
 # The scan that leaves a plateau: its distances, and the most coordinates that it tries.
 _SCAN, _MOST_SCANS = np.cumsum(np.linspace(1.5, 5, 24)), 4
 _SCAN_RISE, _SCAN_FALL = 0.01, 3  # The least rise that counts, and the fall that ends a scan.
-_FADING, _FADED = (
-    0.25,
-    1e-5,
-)  # It ends too if the information falls to this share of less than that.
+# It ends too if the information falls to this share of less than that.
+_FADING, _FADED = 0.25, 1e-5
 
 
 class QuasiNewton:

@@ -208,5 +208,5 @@ def as_problem(likelihood: Likelihood, method: Method, history: History) -> Prob
     transform = likelihood.transform
     start, every = start_of(transform), np.arange(transform.size)
     # Of any other method, two evaluations will tell whether it is exact.
-    known = transform.bounded, type(method) is Kalman
-    return Problem(likelihood.on_device(), method, history, start, every, *known)
+    exact = type(method) is Kalman
+    return Problem(likelihood.on_device(), method, history, start, every, transform.bounded, exact)
