@@ -13,6 +13,7 @@ import smcjax as smc
 from smcjax import batch, diagnostics, dist, estimation, smoothers
 from smcjax._core.trees import index
 from smcjax._model.data import as_series, stack_steps
+from smcjax.estimation._choice import reference_for
 from smcjax.filters.twisted import _filter
 from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference
@@ -136,6 +137,22 @@ def test_concave_observations_need_no_trials(observation, concave):
     assert (
         jax.jit(verdict)(jnp.tile(jnp.arange(4.0) ** 2, 60), jnp.geomspace(0.01, 1, 240)) == concave
     )
+
+
+@pytest.mark.parametrize("shape", [(), (2,)])
+@pytest.mark.parametrize(("convexity", "trusted"), [(0.0, True), (0.02, False)])
+def test_rounding_at_returns_of_zero_is_not_taken_for_convexity(
+    shape, convexity, trusted, monkeypatch
+):
+    monkeypatch.setattr("smcjax.filters.twisted._start.looks_concave", lambda *_: True)
+    model = smc.Model(
+        lambda p, ctx: dist.Normal(jnp.ones(shape)),
+        lambda p, x, ctx: dist.Normal(0.9 * x, 0.3),
+        lambda p, x, ctx: dist.Normal(0.0, jnp.exp(x / 2 - convexity * x**2 / 2)),
+    )
+    ys = np.random.default_rng(0).normal(size=(100, *shape)) * 0.5
+    ys[::3] = 0
+    assert reference_for(KEY, model, None, as_series(ys), 0)[1] == trusted
 
 
 def test_a_bad_reference_leaves_it_unbiased(monkeypatch):

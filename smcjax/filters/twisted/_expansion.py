@@ -24,6 +24,9 @@ _CHEAP_CURVATURE = 4
 _BATCH_NUMBERS = 2**22
 # An eigenvalue of a matrix with a unit diagonal is negative only if it is below minus this.
 _ROUNDING = 1e-4
+# Rounding bends a straight log g either way, as at a return of zero. So convexity is ignored if its
+# sum over the series, in the reference's variances, is below this.
+_NEGLIGIBLE = 1e-3
 
 
 class Reference(NamedTuple):
@@ -168,9 +171,9 @@ def expand(
         for ok, part in zip(finite, (*moves, *fits), strict=True)
     )
     negative = _negative_part(stop_gradient(curvature))
-    return Expansion._make([*parts, curvature - negative]), jnp.stack(finite).all() & (
-        negative == 0
-    ).all()
+    convexity = -(jnp.diagonal(negative, axis1=1, axis2=2) * (reference.spread**2).sum(2)).sum()
+    sound = jnp.stack(finite).all() & (convexity < _NEGLIGIBLE)
+    return Expansion._make([*parts, curvature - negative]), sound
 
 
 def _negative_part(matrices: Float[Array, "T D D"]) -> Float[Array, "T D D"]:
