@@ -29,11 +29,14 @@ def run(quick: bool) -> None:
         f"`pmmh`, 4 chains of {draws} draws": lambda: smc.estimation.pmmh(
             key, model, prior, ys, method, num_samples=draws, num_warmup=0
         ),
+        f"`particle_gibbs`, 4 chains of {4 * draws} draws": lambda: smc.estimation.particle_gibbs(
+            key, model, prior, ys, smc.ParticleFilter(256), num_samples=4 * draws, num_warmup=0
+        ),
     }
     rows, every = [], cores.num_cores()
     for name, task in tasks.items():
         seconds: dict[int, list[float]] = {1: [], every: []}
-        for _ in range(2 if quick or "pmmh" in name else 6):
+        for _ in range(2 if quick or "chains" in name else 6):
             for count, times in seconds.items():
                 with mock.patch.object(cores, "num_cores", return_value=count):
                     began = time.perf_counter()

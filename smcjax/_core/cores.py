@@ -1,10 +1,12 @@
 """Independent calls of one compiled program, side by side on a CPU's cores."""
 
 import concurrent.futures
+import contextlib
+import contextvars
 import os
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +25,7 @@ _LAPACK = {"geqrf", "geqp3"} | {
 }
 _factorising: "weakref.WeakKeyDictionary[Jaxpr, bool]" = weakref.WeakKeyDictionary()
 _turn = threading.Lock()
+_share = contextvars.ContextVar[int | None]("share", default=None)
 
 
 def num_cores() -> int:
@@ -40,7 +43,27 @@ def num_workers() -> int:
     # Another thread could not take part in a trace, even one that has given it no tracer yet.
     plain = _is_untraced() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
     # Programs that span devices must be started in the same order on all of them.
-    return num_cores() if on_one_cpu() and plain else 1
+    return (_share.get() or num_cores()) if on_one_cpu() and plain else 1
+
+
+def as_one_of(threads: int) -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """A context for each of so many new threads, which hands on the caller's JAX settings.
+
+    It also gives each its share of the caller's cores, lest threads within threads multiply.
+    """
+    wide, device = default_float() == np.float64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    cores = max(num_workers() // threads, 1)
+
+    @contextlib.contextmanager
+    def context() -> Iterator[None]:
+        token = _share.set(cores)
+        try:
+            with jax.enable_x64(wide), jax.default_device(device):
+                yield
+        finally:
+            _share.reset(token)
+
+    return context
 
 
 def _is_untraced() -> bool:
@@ -79,10 +102,10 @@ def on_all_cores(call: Callable[[int], Result], count: int) -> list[Result]:
     """
     if (workers := min(num_workers(), count)) < 2:
         return list(map(call, range(count)))
-    wide, device = default_float() == np.float64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    context = as_one_of(workers)
 
     def as_the_caller(number: int) -> Result:
-        with jax.enable_x64(wide), jax.default_device(device):
+        with context():
             return call(number)
 
     pool = concurrent.futures.ThreadPoolExecutor(workers)

@@ -14,10 +14,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from smcjax._core.cores import num_workers, on_all_cores
 from smcjax._core.progress import Progress
 from smcjax._core.trees import default_float
 from smcjax._optimize.evaluation import CENTRES, FOLDS, SOUND, Batch, Evaluation, Vector
+from smcjax._optimize.expected import Expected
 from smcjax._optimize.stencil import Stencil
 from smcjax._optimize.stopping import is_hopeless, is_stalled, usual_degeneracy
 from smcjax._storage.journal import Journal
@@ -118,7 +118,8 @@ class History:
         if not self._is_known(point, setting):
             if self.path and time.monotonic() > self.deadline:
                 raise OutOfTime
-            self._append(point, self._computed(compute, setting, point, number - paired))
+            call = compute, setting, point, number - paired
+            self._append(point, self._expected.evaluate(*call, setting is self._compiled))
             self._compiled = setting
         self._since = self._since if setting is self.setting else number
         self.count, self.setting = number + 1, setting
@@ -132,25 +133,7 @@ class History:
         It changes no result. With `pairs`, every second one will be `paired`.
         """
         streams = [self.count + i - (pairs and i % 2) for i in range(len(points))]
-        self._expected = list(zip(map(_as_point, points), streams, strict=True))
-        self._expected_setting = setting
-        self._early: dict[tuple[bytes, int], Evaluation] = {}
-
-    def _computed(
-        self, compute: Callable[..., Evaluation], setting: object, point: Vector, stream: int
-    ) -> Evaluation:
-        names = [(x.tobytes(), number) for x, number in self._expected]
-        name = point.tobytes(), stream
-        if setting is not self._expected_setting or name not in names or len(names) < 2:
-            return compute(setting, point, stream)
-        if name not in self._early:
-            # A setting's first evaluation compiles it, and a stencil fills the cores by itself.
-            ready = setting is self._compiled and not isinstance(setting, Stencil)
-            group = slice(first := names.index(name), first + (num_workers() if ready else 1))
-            calls = self._expected[group]
-            found = on_all_cores(lambda i: compute(setting, *calls[i]), len(calls))
-            self._early = dict(zip(names[group], found, strict=True))
-        return self._early[name]
+        self._expected = Expected(setting, list(zip(map(_as_point, points), streams, strict=True)))
 
     def recall(self, setting: object, x: Vector) -> Evaluation | None:
         """The latest evaluation at `x` among those just made with `setting`, if there is one."""

@@ -13,7 +13,7 @@ from jax import Array, Device
 from jaxtyping import Float
 
 from smcjax._core.checks import whole_number
-from smcjax._core.cores import num_workers
+from smcjax._core.cores import as_one_of, num_workers
 from smcjax._core.devices import check_devices
 from smcjax._core.progress import Progress
 from smcjax._core.records import Record, dataframe, static_field
@@ -276,19 +276,20 @@ def _on_devices(
 ) -> dict[int, FitResult | None]:
     """A fit's loop runs in Python, so each device or core needs a thread to feed it."""
     fits: dict[int, FitResult | None] = {}
-    waiting, precise = iter(numbers), default_float() == np.float64
+    threads = max(min(len(devices), len(numbers)), 1)
+    waiting, context = iter(numbers), as_one_of(threads)
 
     def tick() -> None:
         bar.update(starts=f"{len(fits)} of {len(numbers)} done")
 
     def work(device: Device) -> None:
-        with jax.default_device(device), jax.enable_x64(precise), working_alone():
+        with context(), jax.default_device(device), working_alone():
             for number in waiting:
                 if stop.is_set():
                     break
                 fits[number] = fit_from(number, tick)
 
-    with concurrent.futures.ThreadPoolExecutor(max(len(devices), 1)) as pool:
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         try:
             if 1 in (len(devices), len(numbers)):
                 work(devices[0])

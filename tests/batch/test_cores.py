@@ -62,6 +62,13 @@ def test_an_evaluation_that_was_not_expected_is_made_afresh(monkeypatch):
     assert values == [101, 202, 1303, 304]
 
 
+@pytest.mark.parametrize(("calls", "share"), [(1, 8), (2, 4), (3, 2), (20, 1)])
+def test_threads_within_threads_share_the_cores(calls, share, monkeypatch):
+    monkeypatch.setattr(cores, "num_cores", lambda: 8)
+    assert cores.on_all_cores(lambda _: cores.num_workers(), calls) == [share] * calls
+    assert cores.num_workers() == 8
+
+
 def test_replicates_are_the_same_and_can_still_be_traced(monkeypatch):
     def sweep():
         call = KEY, LINEAR, LINEAR_PARAMS, LINEAR_YS, smc.ParticleFilter(8)
@@ -72,7 +79,8 @@ def test_replicates_are_the_same_and_can_still_be_traced(monkeypatch):
     )
 
 
-def test_chains_are_the_same(monkeypatch):
+@pytest.mark.parametrize("sampler", [smc.estimation.pmmh, smc.estimation.particle_gibbs])
+def test_chains_are_the_same(sampler, monkeypatch):
     monkeypatch.setattr(chains, "_LEAST_WORK", 0)
     call = (
         KEY,
@@ -82,7 +90,7 @@ def test_chains_are_the_same(monkeypatch):
         smc.ParticleFilter(16),
     )
     one, two = with_cores(
-        monkeypatch, (1, 2), lambda: smc.estimation.pmmh(*call, num_samples=300, num_warmup=50)
+        monkeypatch, (1, 2), lambda: sampler(*call, num_samples=300, num_warmup=50)
     )
     chex.assert_trees_all_close(one, two, atol=1e-4)
 

@@ -95,7 +95,7 @@ def test_a_users_update_and_a_checkpoint(monkeypatch, tmp_path):
     with pytest.raises(Killed):
         run(checkpoint=saving)
     monkeypatch.undo()
-    monkeypatch.setattr("smcjax.estimation._bayes.gibbs.find_bulk", None)
+    monkeypatch.setattr("smcjax.estimation._bayes.gibbs_chains.find_bulk", None)
     resumed = run(checkpoint=saving)
     assert_array_equal(resumed.samples["a"], found.samples["a"])
     assert_array_equal(resumed.paths, found.paths)

@@ -8,7 +8,7 @@ import pytest
 import smcjax as smc
 from smcjax import dist
 from smcjax.estimation import pmmh
-from smcjax.estimation._bayes import pmmh as sampler
+from smcjax.estimation._bayes import pmmh_chains as sampler
 from smcjax.estimation._bayes.chains import mixing
 from tests.support import posteriors
 

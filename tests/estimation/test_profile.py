@@ -6,7 +6,8 @@ import pytest
 
 import smcjax as smc
 from smcjax.estimation import profile
-from smcjax.estimation._mle.profile import ProfilePoint, fit_curve
+from smcjax.estimation._mle.profile_curve import fit_curve
+from smcjax.estimation._mle.profile_points import ProfilePoint
 from smcjax.estimation._mle.tuning import AnyParticles
 from tests.support.fitting import KEY, NILE_MAXIMUM, NILE_MODEL, NILE_START, nile_log_likelihood
 

@@ -1,14 +1,17 @@
-"""What the samplers that run Markov chains share: their sizes, and the checks of their mixing."""
+"""What the samplers that run Markov chains share: their sizes, cores and checks of mixing."""
 
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Shaped
 
 from smcjax._core.checks import whole_number
-from smcjax._core.cores import num_workers
+from smcjax._core.cores import num_workers, on_all_cores
+from smcjax._core.trees import PyTree, index
 from smcjax.estimation._bayes.posterior import Column, Posterior, varying_columns
 
 _WORST_R_HAT = 1.05
@@ -47,6 +50,41 @@ def groups_of(num_chains: int, work: int) -> int:
     """How many equal groups to run side by side, if each chain takes `work` particle-steps."""
     most = num_workers() if work >= _LEAST_WORK else 1
     return max(groups for groups in range(1, most + 1) if num_chains % groups == 0)
+
+
+def in_groups(
+    advance: Callable[[PyTree, np.ndarray], tuple[PyTree, PyTree]],
+    chains: PyTree,
+    groups: int,
+    each: tuple[str, ...],
+    sums: tuple[str, ...],
+) -> tuple[PyTree, PyTree]:
+    """Advances chains that share nothing, as after warm-up, with a core for each group of them.
+
+    Args:
+        advance: `(chains, their numbers)` -> the chains later, and their draws (iterations, C).
+        chains: A named tuple.
+        groups: From `groups_of`.
+        each: The fields that have a row for each chain.
+        sums: Those that are sums over the chains. All others must come out alike in every group.
+    """
+    members = np.arange(len(getattr(chains, each[0]))).reshape(groups, -1)
+    if groups == 1:
+        return advance(chains, members[0])
+    whole = jax.device_get(chains)
+
+    def of_group(group: int) -> PyTree:
+        own = {name: index(getattr(whole, name), members[group]) for name in each}
+        own |= {name: np.zeros_like(getattr(whole, name)) for name in sums}
+        return jax.device_get(advance(whole._replace(**own), members[group]))
+
+    def join(trees: Iterable[PyTree], axis: int) -> PyTree:
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *trees)
+
+    parts, draws = zip(*on_all_cores(of_group, groups), strict=True)
+    fields = {name: join((getattr(part, name) for part in parts), 0) for name in each}
+    fields |= {name: sum(getattr(part, name) for part in (whole, *parts)) for name in sums}
+    return parts[0]._replace(**fields), join(draws, 1)
 
 
 def worst_mixed(result: ByChain) -> str:

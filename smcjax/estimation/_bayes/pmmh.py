@@ -1,56 +1,38 @@
 """Particle marginal Metropolis-Hastings."""
 
 import math
-from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
-from numpy.typing import DTypeLike
+from jaxtyping import Float
 
-from smcjax._core.cores import on_all_cores
-from smcjax._core.jit import jit
 from smcjax._core.progress import Progress
-from smcjax._core.trees import default_float, index, select
-from smcjax._core.types import Data, Flag, Integer, Key, PyTree, Scalar
+from smcjax._core.trees import default_float
+from smcjax._core.types import Data, Key, PyTree
 from smcjax._core.warnings import warn
 from smcjax._model.data import as_series
 from smcjax._model.model import Model
-from smcjax._model.transform import Free
-from smcjax._numerics import linalg, prng
+from smcjax._numerics import prng
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
 from smcjax.estimation._arguments import check_call
 from smcjax.estimation._bayes.chains import ByChain, by_chain, chain_sizes, groups_of, worst_mixed
-from smcjax.estimation._bayes.kernel import Square, accept, propose, root, wanted_acceptance
 from smcjax.estimation._bayes.pilot import (
-    chain_starts,
-    default_method,
-    find_bulk,
     method_for_filtering,
 )
+from smcjax.estimation._bayes.pmmh_chains import advance, blank_chains, method_of, started_chains
 from smcjax.estimation._bayes.prior import as_prior
 from smcjax.estimation._bayes.target import (
-    Counts,
-    Points,
     Target,
     check_not_traced,
     identity_of,
     report_failures,
 )
-from smcjax.estimation._choice import PLAIN, TWISTED, as_reported, in_brief
+from smcjax.estimation._choice import as_reported, in_brief
 from smcjax.filters._method import Method
-from smcjax.filters._status import Status
-from smcjax.filters.kalman._filter import Kalman
 
 # The iterations between two chances to show progress and to save.
 _PIECE = 25
-# In warm-up, iteration n has the weight `_WEIGHT / (n + _PILOT_WORTH * P)` in the moments:
-# late ones count most, and the pilot's fit is worth more, the more there is to estimate.
-_WEIGHT, _PILOT_WORTH = 1.5, 30
-# The walk's log-scale moves by `_GAIN / √(n + _DELAY)` times the error in the rate, within limits.
-_GAIN, _DELAY, _LOG_SCALES = 2, 10, (-10, 1)
 
 
 class ChainPosterior(ByChain):
@@ -79,32 +61,6 @@ class ChainPosterior(ByChain):
     def _arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
         estimates = {"log_likelihood_estimate": by_chain(self, self.log_likelihoods)}
         return super()._arviz_groups() | {"sample_stats": estimates}
-
-
-_KINDS: tuple[Method, ...] = PLAIN, TWISTED, Kalman()
-
-
-class _Chains(NamedTuple):
-    """All that decides the rest of a run."""
-
-    done: Integer
-    points: Points
-    # The proposal, which the chains share.
-    mean: Free
-    cov: Square
-    log_scale: Scalar
-    wanted_rate: Scalar
-    # The size of the default filter, or 0 for the user's own.
-    num_particles: Integer
-    counts: Counts
-    accepted: Int[Array, " C"]
-    kept_free: Float[Array, "C S P"]
-    kept_log_likelihoods: Float[Array, "C S"]
-    # The place of the default filter in `_KINDS`.
-    kind: Integer | np.int32 = np.int32(0)
-
-
-_OF_EACH_CHAIN = "points", "accepted", "kept_free", "kept_log_likelihoods"
 
 
 def pmmh(
@@ -170,13 +126,11 @@ def pmmh(
     target = Target(model, as_prior("pmmh", prior), series, method)
     journal = open_journal(checkpoint, "pmmh", identity_of(key, target, prior, checkpoint) | sizes)
     start_key, key = prng.split(key)
-    chains = journal.restore(_blank(num_chains, num_samples, target.prior.transform.size))
+    chains = journal.restore(blank_chains(num_chains, num_samples, target.prior.transform.size))
     if chains is None:
-        chains = _start(start_key, target, num_chains, num_samples, progress)
+        chains = started_chains(start_key, target, num_chains, num_samples, progress)
         journal.save(chains)
-    used = method or _KINDS[int(chains.kind)]
-    if int(chains.num_particles):
-        used = used._replace(num_particles=int(chains.num_particles))
+    used = method_of(chains, method)
     # Iteration 0 only evaluates the starts.
     target, total = target._replace(method=used), 1 + num_warmup + num_samples
     work = getattr(used, "num_particles", 0) * len(series) * num_samples
@@ -184,7 +138,7 @@ def pmmh(
         for done in range(int(chains.done), total, _PIECE):
             stop = min(done + _PIECE, total)
             groups = groups_of(num_chains, work) if done > num_warmup else 1
-            chains = _in_groups(key, target, chains, stop, num_warmup, groups)
+            chains = advance(key, target, chains, stop, num_warmup, groups)
             bar.update(
                 stop - done, log_likelihood=np.mean(np.asarray(chains.points.log_likelihood))
             )
@@ -202,139 +156,6 @@ def pmmh(
     report_failures("pmmh", chains.counts)
     _report_mixing(result)
     return result
-
-
-def _blank(num_chains: int, num_samples: int, width: int) -> _Chains:
-    def zeros(*shape: int, dtype: DTypeLike | None = None) -> Any:
-        return np.zeros(shape, dtype or default_float())
-
-    # The likelihood of a start is -inf until it is evaluated, so that the first estimate is kept.
-    return _Chains(
-        done=zeros(dtype=np.int32),
-        points=Points(zeros(num_chains, width), zeros(num_chains), zeros(num_chains) - np.inf),
-        mean=zeros(width),
-        cov=zeros(width, width),
-        log_scale=zeros(),
-        wanted_rate=zeros(),
-        num_particles=zeros(dtype=np.int32),
-        counts=zeros(len(Status), dtype=np.int32),
-        accepted=zeros(num_chains, dtype=np.int32),
-        kept_free=zeros(num_chains, num_samples, width),
-        kept_log_likelihoods=zeros(num_chains, num_samples),
-    )
-
-
-def _start(
-    key: Key, target: Target, num_chains: int, num_samples: int, progress: bool | None
-) -> _Chains:
-    num_particles = kind = 0
-    if target.method is None:
-        method, (run, noise) = default_method("pmmh", key, target, progress)
-        num_particles = getattr(method, "num_particles", 0)
-        kind = list(map(type, _KINDS)).index(type(method))
-    else:
-        run, noise = find_bulk("pmmh", key, target, progress)
-    free = np.asarray(run.points.free)
-    chains = _blank(num_chains, num_samples, free.shape[1])
-    starts = chain_starts(run, num_chains)
-    found: dict[str, Any] = {
-        "mean": free.mean(0),
-        "cov": np.asarray(run.cov),
-        "wanted_rate": np.asarray(wanted_acceptance(noise), default_float()),
-        "num_particles": np.asarray(num_particles, np.int32),
-        "kind": np.asarray(kind, np.int32),
-        "counts": run.counts.astype(np.int32),
-    }
-    return chains._replace(points=chains.points._replace(free=starts), **found)
-
-
-def _in_groups(
-    key: Key, target: Target, chains: _Chains, stop: int, num_warmup: int, groups: int
-) -> _Chains:
-    """`_advance`, with a core for each group of chains. After warm-up they share nothing."""
-    total = len(chains.accepted)
-    if groups == 1:
-        return _advance(key, target, chains, stop, num_warmup, np.arange(total), total=total)
-    whole, members = jax.device_get(chains), np.arange(total).reshape(groups, -1)
-
-    def advance(group: int) -> _Chains:
-        own = {name: index(getattr(whole, name), members[group]) for name in _OF_EACH_CHAIN}
-        part = whole._replace(counts=0 * whole.counts, **own)
-        return jax.device_get(
-            _advance(key, target, part, stop, num_warmup, members[group], total=total)
-        )
-
-    parts = on_all_cores(advance, groups)
-    joined = {
-        name: jax.tree.map(lambda *rows: np.concatenate(rows), *(getattr(p, name) for p in parts))
-        for name in _OF_EACH_CHAIN
-    }
-    return parts[0]._replace(counts=sum((part.counts for part in parts), whole.counts), **joined)
-
-
-@jit
-def _advance(
-    key: Key,
-    target: Target,
-    chains: _Chains,
-    stop: int,
-    num_warmup: int,
-    members: Any,
-    *,
-    total: int,
-) -> _Chains:
-    """Runs these `members` of all the chains until `stop` iterations are done."""
-
-    def iterate(chains: _Chains) -> _Chains:
-        done, points = chains.done, chains.points
-        propose_key, run_key, accept_key = prng.split(prng.fold_in(key, done), 3)
-        independent = done % 2 == 0
-        free, corrections = jax.vmap(propose, (0, 0, None, None, None, None))(
-            prng.fold_in(propose_key, members),
-            points.free,
-            chains.mean,
-            root(chains.cov),
-            chains.log_scale,
-            independent,
-        )
-        candidates, counts = target.evaluate(
-            run_key, jnp.where(done == 0, points.free, free), members
-        )
-        gains = jax.tree.map(jnp.subtract, candidates, points)
-        log_ratios = gains.log_prior + gains.log_likelihood + corrections
-        every = jnp.zeros(total, log_ratios.dtype).at[members].set(log_ratios)
-        accepted, chances = index(accept(accept_key, every), members)
-        points = select(accepted, candidates, points)
-        warming = done <= num_warmup
-        # During warm-up the first place is written over and over.
-        place = jnp.maximum(done - num_warmup - 1, 0)
-        chains = chains._replace(
-            done=done + 1,
-            points=points,
-            counts=chains.counts + counts,
-            accepted=chains.accepted + (accepted & ~warming).astype(jnp.int32),
-            kept_free=chains.kept_free.at[:, place].set(points.free),
-            kept_log_likelihoods=chains.kept_log_likelihoods.at[:, place].set(
-                points.log_likelihood
-            ),
-        )
-        return _adapt(chains, chances.mean(), warming, ~independent)
-
-    return jax.lax.while_loop(lambda chains: chains.done < stop, iterate, chains)
-
-
-def _adapt(chains: _Chains, rate: Scalar, warming: Flag, walked: Flag) -> _Chains:
-    """Moves the proposal towards the chains' pooled moments and the wanted acceptance rate."""
-    free, done = chains.points.free, chains.done.astype(rate.dtype)
-    share = jnp.where(warming, _WEIGHT / (done + _PILOT_WORTH * free.shape[1]), 0)
-    offsets = free - chains.mean[None]
-    cov = linalg.matmul(offsets.T, offsets) / len(free)
-    push = jnp.where(warming & walked, (rate - chains.wanted_rate) * (done + _DELAY) ** -0.5, 0)
-    return chains._replace(
-        mean=chains.mean + share * offsets.mean(0),
-        cov=chains.cov + share * (cov - chains.cov),
-        log_scale=jnp.clip(chains.log_scale + _GAIN * push, *_LOG_SCALES),
-    )
 
 
 def _report_mixing(result: ChainPosterior) -> None:

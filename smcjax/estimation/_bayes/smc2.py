@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,38 +11,38 @@ from jaxtyping import Float, Int
 
 from smcjax._core.checks import fraction, whole_number
 from smcjax._core.devices import check_devices
-from smcjax._core.jit import jit
 from smcjax._core.labels import labelled, labels_of
-from smcjax._core.memory import check_fits, size_of
 from smcjax._core.progress import Progress
-from smcjax._core.trees import default_float, select, take
-from smcjax._core.types import Data, Flag, Integer, Key, LogWeights, PyTree, Scalar
+from smcjax._core.trees import default_float
+from smcjax._core.types import Data, Key, PyTree, Scalar
 from smcjax._core.warnings import warn
 from smcjax._model.data import as_series
 from smcjax._model.model import Model
 from smcjax._numerics import prng
-from smcjax._numerics.weights import normalize, weighted_mean, weighted_moments
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
 from smcjax.estimation._arguments import check_call
 from smcjax.estimation._bayes import stages
-from smcjax.estimation._bayes.filters import Filters, Fleet, filter_until
+from smcjax.estimation._bayes.filters import Fleet, filter_until
 from smcjax.estimation._bayes.posterior import NAN_ADVICE, SequentialPosterior, failure_advice
 from smcjax.estimation._bayes.prior import as_prior
-from smcjax.estimation._bayes.target import Points, Target, check_not_traced, identity_of
+from smcjax.estimation._bayes.smc2_moves import take_in
+from smcjax.estimation._bayes.smc2_run import (
+    _Run,
+    begin,
+    is_uneven,
+    stream,
+    with_particles,
+)
+from smcjax.estimation._bayes.target import Target, check_not_traced, identity_of
 from smcjax.estimation._choice import traits_of
-from smcjax.filters._method import Method, check_on_line, num_shards, state_moments
+from smcjax.filters._method import Method, check_on_line, num_shards
 from smcjax.filters._status import Status, first_failure, status_of
 from smcjax.filters.kalman._filter import Kalman
 from smcjax.filters.particle._filter import ParticleFilter
 
 _FIRST_PARTICLES = 64
 _PIECE = 100  # The most steps between two chances to show progress and to save.
-_FEWEST_MOVES, _MOST_MOVES, _MOVES_PER_PARAMETER = 2, 10, 2
-_WELL_MOVED, _BADLY_MOVED = 0.7, 0.2  # Shares of the draws: to end the moves, and to warn.
-_DOUBTFUL_RATE = 0.35  # With a lower acceptance rate the filter's noise is measured.
-_MOST_VARIANCE, _GROWTH = 1.0, 4  # With more in the log-likelihood, particles grow by this factor.
-_QUARTILE_RANGE = 1.35  # That of a normal, in standard deviations.
-_MOST_STAGES = 1000  # For one observation.
+_BADLY_MOVED = 0.2  # It warns if the moves change a smaller share of the draws.
 
 
 class NestedPosterior(SequentialPosterior):
@@ -69,34 +68,6 @@ class NestedPosterior(SequentialPosterior):
         return totals | (
             {"num_particles": int(self.num_particles[-1])} if self.num_particles[-1] else {}
         )
-
-
-class _Rows(NamedTuple):
-    """What is kept of each step."""
-
-    mean: PyTree
-    variance: PyTree
-    draws_mean: PyTree
-    draws_variance: PyTree
-    ess: Scalar
-    increment: Scalar
-    rate: Scalar
-    num_particles: Integer
-    saw_nan: Flag
-
-
-class _Run(NamedTuple):
-    """All that decides the rest of a run. `log_weights` lack `filters.last`, that of step `t`."""
-
-    t: Integer
-    filters: Filters
-    log_weights: LogWeights
-    rows: _Rows
-    num_particles: Integer
-    # The moves' last covariances and log-scale, and the least share of the draws that they moved.
-    covs: Float[Array, "2 P P"]
-    log_scale: Scalar
-    moved: Scalar
 
 
 def smc2(
@@ -168,28 +139,24 @@ def smc2(
     )
     run_key, free = stages.draw_from_prior(key, 0, target.prior, size=size)
     fleet = Fleet(target._replace(method=_first_method(key, target)), _devices(devices, size))
-    run = _begin(
+    run = begin(
         fleet, filter_until(fleet, run_key, free, np.int32(0)), stages.first_covariances(free)
     )
     run, length = journal.restore(run) or run, len(series)
     with Progress(progress, "smc2", length, initial=int(run.t), unit="observations") as bar:
         while (t := int(run.t)) < length:
-            fleet, run = _with_particles(fleet, int(run.num_particles)), jax.device_get(run)
+            fleet, run = with_particles(fleet, int(run.num_particles)), jax.device_get(run)
             rate, gain = math.nan, 0.0
             # After a failure every fresh filter would fail too, so the draws stay as they are.
-            if _is_uneven(run, threshold) and np.isfinite(run.rows.increment).all():
-                saw_nan = run.rows.saw_nan | (
-                    (np.arange(length) == t) & np.isnan(run.filters.last).any()
-                )
-                run = run._replace(rows=run.rows._replace(saw_nan=saw_nan))
-                fleet, run, rate, gain = _take_in(
+            if is_uneven(run, threshold) and np.isfinite(run.rows.increment).all():
+                fleet, run, rate, gain = take_in(
                     fleet, prng.fold_in(key, t + 1), run, threshold, most
                 )
-            run = _stream(fleet, run_key, run, threshold, min(t + _PIECE, length), rate, gain)
+            run = stream(fleet, run_key, run, threshold, min(t + _PIECE, length), rate, gain)
             bar.update(int(run.t) - t, particles=int(run.num_particles))
             journal.save(run, force=int(run.t) == length)
     result = labelled(
-        _result(_with_particles(fleet, int(run.num_particles)).target, run), labels_of(series)
+        _result(with_particles(fleet, int(run.num_particles)).target, run), labels_of(series)
     )
     _report(result, run)
     return result
@@ -216,173 +183,6 @@ def _devices(devices: Sequence[jax.Device] | None, size: int) -> tuple[jax.Devic
             f"divide num_samples, {size}."
         )
     return chosen
-
-
-def _with_particles(fleet: Fleet, count: int) -> Fleet:
-    method = fleet.target.method
-    if method is None or getattr(method, "num_particles", count) == count:
-        return fleet
-    return fleet._replace(target=fleet.target._replace(method=method._replace(num_particles=count)))
-
-
-def _possible(log_likelihoods: Any) -> Any:
-    """NaN counts as impossible. It takes arrays of NumPy and of JAX."""
-    xp = log_likelihoods.__array_namespace__()
-    return xp.where(log_likelihoods < np.inf, log_likelihoods, -np.inf)
-
-
-def _is_uneven(run: _Run, threshold: float) -> bool:
-    log_weights = np.asarray(run.log_weights + _possible(run.filters.last), float)
-    if log_weights.max() == -np.inf:
-        return False
-    weights = np.exp(log_weights - log_weights.max())
-    return bool(weights.sum() ** 2 < threshold * len(weights) * (weights @ weights))
-
-
-def _row(fleet: Fleet, run: _Run, rate: Any, gain: Any) -> tuple[LogWeights, _Rows]:
-    """The weights that take in step `t`, and its row. After moves, `gain` is its increment."""
-    target, last = fleet.target, run.filters.last
-    assert isinstance(target.model, Model)
-    added = jnp.where(jnp.isnan(rate), _possible(last), 0)
-    log_weights, increment, ess = normalize(run.log_weights + added)
-    # An observation that no draw explains is skipped.
-    log_weights = jnp.where(increment > -jnp.inf, log_weights, run.log_weights)
-    is_nan = jnp.isnan(last) & (run.log_weights > -jnp.inf)
-    increment = jnp.where((increment == -jnp.inf) & is_nan.any(), jnp.nan, increment)
-    means, variances = jax.vmap(lambda state: state_moments(state, target.model))(run.filters.state)  # type: ignore[arg-type]
-    mean, between = weighted_moments(log_weights, means)
-    variance = jax.tree.map(jnp.add, between, weighted_mean(log_weights, variances))
-    draws = weighted_moments(
-        log_weights, jax.vmap(target.prior.transform.from_free)(run.filters.free)
-    )
-    rate = jnp.asarray(rate, ess.dtype)
-    return log_weights, _Rows(
-        mean, variance, *draws, ess, gain + increment, rate, run.num_particles, is_nan.any()
-    )
-
-
-@jit
-def _begin(fleet: Fleet, filters: Filters, covs: Any) -> _Run:
-    size, length = len(filters.free), len(fleet.target.series or ())
-    count = jnp.int32(getattr(fleet.target.method, "num_particles", 0))
-    equal, zero = jnp.full_like(filters.last, -math.log(size)), jnp.zeros((), filters.last.dtype)
-    run = _Run(jnp.int32(0), filters, equal, None, count, covs, zero, zero + 1)  # type: ignore[arg-type]
-    like = jax.eval_shape(lambda: _row(fleet, run, zero, zero)[1])
-    return run._replace(rows=jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), like))
-
-
-@jit
-def _stream(
-    fleet: Fleet, key: Key, run: _Run, threshold: float, stop: int, rate: float, gain: float
-) -> _Run:
-    """Takes in step `t`, and those after it until `stop` or until one makes the weights uneven."""
-    first, length, size = run.t, len(run.rows.ess), len(run.log_weights)
-
-    def goes_on(run: _Run) -> Flag:
-        ess = normalize(run.log_weights + _possible(run.filters.last))[2]
-        return (run.t == first) | ((run.t < stop) & ~((ess > 0) & (ess < threshold * size)))
-
-    def advance(run: _Run) -> _Run:
-        moves = select(run.t == first, (rate, gain), (jnp.nan, 0.0))
-        log_weights, row = _row(fleet, run, *moves)
-        row = row._replace(saw_nan=row.saw_nan | run.rows.saw_nan[run.t])
-        rows = jax.tree.map(lambda table, new: table.at[run.t].set(new), run.rows, row)
-        # The step after the last is thrown away.
-        filters = fleet.step(key, jnp.minimum(run.t + 1, length - 1), run.filters.free, run.filters)
-        return run._replace(t=run.t + 1, filters=filters, log_weights=log_weights, rows=rows)
-
-    return jax.lax.while_loop(goes_on, advance, run)
-
-
-def _take_in(
-    fleet: Fleet, key: Key, run: _Run, threshold: float, most: int
-) -> tuple[Fleet, _Run, float, float]:
-    """Takes in step `t` with moves. Also gives their acceptance rate, and the step's increment."""
-    power, gain = 0.0, 0.0
-    for stage in range(_MOST_STAGES):
-        run, rate, power, more = _stage(fleet, key, 2 * stage, run, power, threshold / 2)
-        gain += more
-        if power == 1:
-            break
-    else:
-        raise RuntimeError(
-            f"smc2 could not take in step {int(run.t)} in {_MOST_STAGES} stages. Look for a "
-            "likelihood without an upper bound, or narrow the prior."
-        )
-    count = min(_GROWTH * int(run.num_particles), most)
-    if rate < _DOUBTFUL_RATE and count > run.num_particles:
-        keys, old = jax.random.split(prng.fold_in(key, 2 * _MOST_STAGES)), _total(run.filters)
-        with np.errstate(invalid="ignore"):
-            again = _total(filter_until(fleet, keys[0], run.filters.free, run.t))
-            spread = np.ptp(np.quantile(again - old, [0.25, 0.75])) / _QUARTILE_RANGE
-        if not spread**2 / 2 <= _MOST_VARIANCE:
-            check_fits(
-                4
-                * size_of(run.filters.state)
-                * count
-                / int(run.num_particles)
-                / len(fleet.devices),
-                f"smc2, with {len(old):,} filters of {count:,} particles,",
-                "Lower max_particles or num_samples.",
-            )
-            # The weights that exchange the filters have a mean of 1, and are left out of the
-            # evidence.
-            fleet = _with_particles(fleet, count)
-            filters = filter_until(fleet, keys[1], run.filters.free, run.t)
-            ratios = np.where(
-                old > -np.inf, _total(filters) - np.where(old > -np.inf, old, 0), -np.inf
-            )
-            run = run._replace(filters=filters, log_weights=ratios, num_particles=np.int32(count))  # type: ignore[arg-type]
-            run, rate, _, _ = _stage(fleet, key, 1, run, 1.0, 0.0)
-    return fleet, run, rate, gain
-
-
-def _total(filters: Filters) -> np.ndarray:
-    return _possible(np.asarray(filters.before) + np.asarray(filters.last))
-
-
-def _stage(
-    fleet: Fleet, key: Key, stage: int, run: _Run, power: float, threshold: float
-) -> tuple[_Run, float, float, float]:
-    """Raises the power of the last increment, resamples and moves.
-
-    Also gives the acceptance rate, the new power, and the rise in the log-evidence.
-    """
-    prior, size, number = fleet.target.prior, len(run.log_weights), np.int32(stage)
-    points = _as_points(prior, run.filters)
-    ancestors, fits, rise, gain = stages.reweigh(
-        key, number, points, run.log_weights, run.covs, 1 - power, threshold
-    )
-    power = stages.raised(power, float(rise))
-    filters, points = _take((run.filters, points), ancestors)
-    moved, total, log_scale = np.zeros(size, bool), 0.0, float(run.log_scale)
-    for move in range(1, _MOST_MOVES + _MOVES_PER_PARAMETER * prior.transform.size):
-        keys, free, corrections = stages.propose_moves(key, number, move, points, fits, log_scale)
-        fresh = filter_until(fleet, keys[0], free, run.t)
-        points, accepted = stages.accept_moves(
-            keys[1], points, _as_points(prior, fresh), corrections, power
-        )
-        filters, accepted = _select(accepted, fresh, filters), np.asarray(accepted)
-        moved, total = moved | accepted, total + accepted.mean()
-        log_scale = stages.tuned_scale(log_scale, accepted, move, noisy=bool(run.num_particles))
-        if move >= _FEWEST_MOVES and moved.mean() > _WELL_MOVED:
-            break
-    floats: Any = np.array([log_scale, min(run.moved, moved.mean())], default_float())
-    equal: Any = np.full(size, -math.log(size), default_float())
-    run = run._replace(
-        filters=filters, log_weights=equal, covs=fits.covs, log_scale=floats[0], moved=floats[1]
-    )
-    return run, total / move, power, float(gain)
-
-
-_take, _select = jax.jit(take), jax.jit(select)
-
-
-@jit
-def _as_points(prior: Any, filters: Filters) -> Points:
-    """All that came before the last step counts as the prior."""
-    log_prior = jax.vmap(prior.log_density)(filters.free) + _possible(filters.before)
-    return Points(filters.free, log_prior, _possible(filters.last))
 
 
 def _result(target: Target, run: _Run) -> NestedPosterior:

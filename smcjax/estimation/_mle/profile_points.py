@@ -1,0 +1,118 @@
+"""The points of a profile: a walk to either side of the maximum."""
+
+import math
+import statistics
+from typing import NamedTuple
+
+import numpy as np
+
+from smcjax._optimize import quadratic
+from smcjax._optimize.evaluation import BATCH, Vector, average, gradient_covariance, pooled
+from smcjax._optimize.maximize import Maximum
+from smcjax._optimize.objective import Problem
+from smcjax._optimize.quasi_newton import quasi_newton_ascent
+
+# The points on each side.
+_MOST_POINTS_A_SIDE = 30
+_OVERSHOOT = 0.4  # They go this many standard errors past the interval's end.
+_WIDEST = 2.0  # The most that a logarithm or a logit changes from one to the next.
+_FIRST_WIDTH = 0.5  # The first step, if there is no standard error to halve.
+_CLIFF_DEPTHS, _CLIFF_ERRORS = 2, 4  # A point that falls by so many depths and errors is a miss,
+_SHRINK, _MOST_MISSES = 3, 6  # after which the step is divided by this, so many times.
+
+# The maximum over the other parameters at one point.
+_ASSUMED_NOISE = 0.05  # The gradient's variance as a share of the information, until measured.
+_WANTED_NOISE, _LARGEST_BATCH = 0.015, 32  # Gradients are averaged down to this, up to so many.
+_ROUNDS, _LEAST_GAIN = 3, 0.05  # Newton steps follow, so many at most, while they promise this,
+_BOX = 0.5  # each no longer than this in a logarithm or a logit.
+
+
+class ProfilePoint(NamedTuple):
+    """The profile at one value `x` of a free coordinate, where the maximum is at `free`."""
+
+    x: float
+    value: float
+    value_error: float
+    slope: float
+    slope_error: float
+    free: Vector
+
+
+def profile_points(
+    problem: Problem, top: Maximum, coordinate: int, level: float
+) -> list[ProfilePoint]:
+    """Points on both sides, about half a standard error apart, to well below the cutoff."""
+    if (middle := _point(problem, top.free, coordinate)) is None:
+        return []
+    depth = (statistics.NormalDist().inv_cdf((1 + level) / 2) + _OVERSHOOT) ** 2 / 2
+    widest = _WIDEST if problem.bounded[coordinate] else math.inf
+    variance = np.nan if top.covariance is None else top.covariance[coordinate, coordinate]
+    first_width, first_way = _FIRST_WIDTH, np.eye(len(top.free))[coordinate]
+    if top.covariance is not None and np.isfinite(variance):
+        first_width = min(math.sqrt(variance) / 2, widest / 2)
+        first_way = np.nan_to_num(top.covariance[coordinate]) / variance
+    points = [middle]
+    for side in (-1, 1):
+        last, width, way, drop, misses = middle, first_width, first_way, 0.0, 0
+        for _ in range(_MOST_POINTS_A_SIDE):
+            shift = side * width * way
+            guess = last.free + np.where(problem.bounded, shift.clip(-_WIDEST, _WIDEST), shift)
+            point = _point(problem, guess, coordinate)
+            cliff = last.value - _CLIFF_DEPTHS * depth - _CLIFF_ERRORS * last.value_error
+            if point is None or point.value < cliff:
+                width, misses = width / _SHRINK, misses + 1
+                if misses > _MOST_MISSES:
+                    break
+                continue
+            rise = side * width * (last.slope + point.slope) / 2
+            drop = max(drop - (point.value - last.value if problem.exact else rise), 0)
+            way, last = (point.free - last.free) / (point.x - last.x), point
+            points.append(point)
+            if drop > depth:
+                break
+            # The further fall of a parabola over half a standard error.
+            wanted = math.sqrt(drop / 2) + 1 / 8
+            width = min(2 * width, widest, wanted / max(abs(point.slope), 1e-300))
+    return sorted(points, key=lambda point: point.x)
+
+
+def _point(whole: Problem, free: Vector, coordinate: int) -> ProfilePoint | None:
+    """The profile where `coordinate` is as in `free`, or None if it is not finite there."""
+    rest = np.delete(whole.moving, coordinate)
+    others = whole.replace(origin=free, moving=rest)
+    if len(rest):
+        if not (here := others.evaluate(others.start)).is_finite:
+            return None
+        free = others.whole(
+            quasi_newton_ascent(others, here, 0.0 if whole.exact else _ASSUMED_NOISE)
+        )
+    for turn in range(_ROUNDS):
+        if not (batch := whole.sample(free, BATCH)):
+            return None
+        metric = quadratic.as_metric(average(batch).information)
+        noise = quadratic.relative_noise(metric, gradient_covariance(batch))
+        if not whole.exact:
+            batch += whole.sample(
+                free, min(int(noise / _WANTED_NOISE), _LARGEST_BATCH) - len(batch)
+            )
+        gradient, step = average(batch).gradient, np.zeros(len(free))
+        inner = metric[np.ix_(rest, rest)]
+        step[rest] = quadratic.boxed_step(inner, gradient[rest], others.box(_BOX))
+        gain = quadratic.gain(metric, gradient, step)
+        if (
+            whole.exact
+            or turn == _ROUNDS - 1
+            or gain < _LEAST_GAIN + noise * len(rest) / len(batch)
+        ):
+            break
+        free = free + step
+    value, value_error = pooled([each.value for each in batch])
+    # What is left of the others' gradient corrects the value and the slope, and cancels noise.
+    weights = np.eye(len(free))[coordinate]
+    if len(rest) and not whole.exact and np.abs(step * whole.bounded).max() < _BOX:
+        weights[rest] = -quadratic.inverse(inner) @ metric[rest, coordinate]
+        value += gain
+    slope_error = math.sqrt(max(weights @ gradient_covariance(batch) @ weights, 0) / len(batch))
+    whole.mark(free, value)
+    value_error = np.nan_to_num(value_error)
+    return ProfilePoint(free[coordinate], value, value_error, weights @ gradient, slope_error, free)
