@@ -21,8 +21,9 @@ REQUIREMENTS = {
 
 
 def clean_environ() -> dict[str, str]:
-    """Return our environment variables without those that would leak packages into a peer."""
-    return {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    """Return our variables, less those that leak packages into a peer or slow every import."""
+    unwanted = "PYTHONPATH", "PYTHONDONTWRITEBYTECODE"
+    return {name: value for name, value in os.environ.items() if name not in unwanted}
 
 
 def interpreter(library: str) -> str:

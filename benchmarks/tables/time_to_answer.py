@@ -1,6 +1,5 @@
 """The time of a whole fit, beside TMB, statsmodels and the first release."""
 
-import os
 import statistics
 import subprocess
 import sys
@@ -115,7 +114,7 @@ def _command_line(problem: Problem, repeats: int) -> None:
 
 
 def _seconds(home: Path, arguments: list[str], cache: str) -> float:
-    environ = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "PYTHONPATH"))}
+    environ = {k: v for k, v in environments.clean_environ().items() if not k.startswith("JAX_")}
     start = time.perf_counter()
     subprocess.run(
         [sys.executable, *arguments],
