@@ -27,7 +27,8 @@ from smcjax._optimize.history import WINDOW, Degenerate, OutOfSteps, OutOfTime, 
 from smcjax._optimize.loop import Outcome, iterate
 from smcjax._optimize.newton import CURVATURE_ERROR, LOCATION_ERROR, Newton
 from smcjax._optimize.objective import Problem, Setting, Tuner
-from smcjax._optimize.quasi_newton import leave_plateau, quasi_newton_ascent
+from smcjax._optimize.plateau import leave_plateau
+from smcjax._optimize.quasi_newton import quasi_newton_ascent
 from smcjax._optimize.ridge import find_ridge
 from smcjax._optimize.stencil import Stencil, inner_of, values_only
 from smcjax._optimize.stopping import usual_degeneracy

@@ -6,12 +6,12 @@ A sweep is one difference along each axis of the metric.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from smcjax._core.trees import default_float
 from smcjax._optimize import quadratic
+from smcjax._optimize.differences import Difference, Regression
 from smcjax._optimize.evaluation import (
     BATCH,
     Batch,
@@ -28,9 +28,11 @@ from smcjax._optimize.objective import Problem, rounding
 LOCATION_ERROR = 0.05  # The Monte Carlo error to reach in the estimates,
 CURVATURE_ERROR = 0.04  # and in their standard errors, as a share of those.
 _MANY_GRADIENTS, _LOCATION_EASING = 30, 2  # Past so many, the first goal eases up to this factor,
-_MANY_DIFFERENCES, _CURVATURE_EASING = 9, 1.8  # and likewise the second.
+_MANY_DIFFERENCES, _CURVATURE_EASING = 16, 1.8  # and the second, if a sweep would pass so many.
 _FEWEST_GRADIENTS = 6  # Fewer noisy ones say too little about their own error,
 _SURELY = 0.2  # unless that seems to be below this share of the goal.
+_FEWEST_DIFFERENCES = 12  # So do fewer differences,
+_FAINT = 0.001  # unless a gradient's variance is below this share of the information.
 _STILL, _STILL_PER_ROOT = 0.15, 0.05  # A step below this, plus that times √P, counts as none.
 _EXACT_STILL = {"float32": 0.003, "float64": 1e-5}  # The same for an exact objective,
 _ROUNDING_STEP = 0.05  # whose steps also end below this, if rounding keeps them from halving.
@@ -70,15 +72,6 @@ _RADIUS = 2.0  # The least trust radius. A step that succeeds at once allows one
 _STEP_RANGES, _STEP_SLACK = 2, 1  # The value may fall by so many ranges, and by this for noise.
 
 
-class _Difference(NamedTuple):
-    """The gradient falls by `2 * fall` from `x - step` to `x + step`, about `middle`."""
-
-    x: Vector
-    step: Vector
-    fall: Vector
-    middle: Vector
-
-
 class Newton:
     """The `Solver` of the last phase. Its attributes hold the best that is known at any time.
 
@@ -100,7 +93,7 @@ class Newton:
         self.suspects = np.zeros(len(self.x), bool)
         self._problem, self._curvature_goal = problem, curvature_goal
         self._batches = [(self.x, batch)]
-        self._differences: list[_Difference] = []
+        self._differences: list[Difference] = []
         self._seen = [(self.x, each) for each in batch]
         self._radius, self._doubts, self._last_move = _RADIUS, 0, math.inf
         self._width, self._still = _WIDTH, _STILL + _STILL_PER_ROOT * len(self.x) ** 0.5
@@ -140,7 +133,7 @@ class Newton:
         self.location_error = math.sqrt(variance / count) if still else move
         self.curvature_error = self._curvature_error(noise) if definite else math.inf
         self.suspects = self._involved(weakest) & (not definite)
-        if still and definite and self._is_precise(count):
+        if still and definite and self._is_precise(count) and not self._lacks_differences(noise):
             self.x = self.x + step
             return Outcome.CONVERGED
         loose = problem.has_unit & (np.diag(self.metric) < _LEAST_CURVATURE)
@@ -223,9 +216,14 @@ class Newton:
         if math.isinf(excess):
             return 1
         done = len(self._near_differences()) / len(self.x)
-        return math.ceil(done * np.clip(excess**2 - 1, 0, _MORE_SWEEPS))
+        due = math.ceil(done * np.clip(excess**2 - 1, 0, _MORE_SWEEPS))
+        return max(due, self._lacks_differences(noise))
 
-    def _near_differences(self) -> list[_Difference]:
+    def _lacks_differences(self, noise: Matrix) -> bool:
+        is_faint = quadratic.relative_noise(self.metric, noise) < _FAINT
+        return not is_faint and len(self._near_differences()) < _FEWEST_DIFFERENCES
+
+    def _near_differences(self) -> list[Difference]:
         reach = min(self._width, _SAME_HESSIAN) / (2 if self._problem.exact else 1)
         near = {id(x) for x, _ in self._batches if self._is_near(x) or self._distance(x) < reach}
         return [each for each in self._differences if id(each.x) in near]
@@ -237,10 +235,10 @@ class Newton:
 
     def _goals(self, count: int) -> tuple[float, float]:
         """The errors to reach in the location and the curvature, with `count` gradients in use."""
+        differences = len(self._differences) + len(self.x)
         return (
             LOCATION_ERROR * min(max(count / _MANY_GRADIENTS, 1), _LOCATION_EASING),
-            self._curvature_goal
-            * min(max(len(self._differences) / _MANY_DIFFERENCES, 1), _CURVATURE_EASING),
+            self._curvature_goal * min(max(differences / _MANY_DIFFERENCES, 1), _CURVATURE_EASING),
         )
 
     def _distance(self, x: Vector) -> float:
@@ -299,37 +297,22 @@ class Newton:
                 return False
             taken = (ends[0].astype(float) - ends[1]) / 2
             fall = (low.gradient - high.gradient) / 2
-            self._differences.append(_Difference(self.x, taken, fall, high.gradient + fall))
+            self._differences.append(Difference(self.x, taken, fall, high.gradient + fall))
             self._seen.append((ends[0], high) if len(self._seen) % 2 else (ends[1], low))
         return True
 
-    def _design(self) -> tuple[Matrix, np.ndarray, np.ndarray]:
-        """The metric's axes, and the nearby differences' steps and falls in terms of them."""
-        near = self._near_differences()
-        axes, shape = quadratic.axes(self.metric), (len(near), len(self.x))
-        steps = np.reshape([each.step for each in near], shape) @ self.metric @ axes
-        return axes, steps, np.reshape([each.fall for each in near], shape) @ axes
-
     def _curvature_error(self, noise: Matrix) -> float:
-        axes, steps, _ = self._design()
-        if not len(steps):
+        if not (near := self._near_differences()):
             return math.inf
-        rows = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-        variance = np.sum(rows @ (axes.T @ noise @ axes) * rows, 1) / 2
-        leverage = np.sum(rows @ quadratic.inverse(steps.T @ steps) * rows, 1)
-        return float(np.sqrt(np.max(variance * leverage).clip(0))) / 2
+        return 0.0 if self._problem.exact else Regression(near, self.metric, noise).error()
 
     def _update_metric(self, noise: Matrix) -> tuple[Matrix, float, Vector, float]:
         """Fits the negative Hessian, and makes the metric of it.
 
         Returns it, its least eigenvalue, the direction of that, and the blur.
         """
-        axes, steps, falls = self._design()
-        leverage = quadratic.inverse(steps.T @ steps)
-        fitted = leverage @ steps.T @ falls
-        values, vectors = np.linalg.eigh((fitted + fitted.T) / 2)
-        variance = quadratic.relative_noise(self.metric, noise) * leverage.trace() / 2
-        blur = math.sqrt(max(variance, 0))
+        fit = Regression(self._near_differences(), self.metric, noise)
+        (values, vectors), axes, blur = np.linalg.eigh(fit.curvature), fit.axes, fit.blur
         # What noise could explain is not believed.
         shrunk = (np.abs(values) + blur**2) / (1 + blur**2)
         believed = np.maximum(shrunk, np.clip(_FLOOR_BLURS * blur, _DEFINITE, _HIGHEST_FLOOR))

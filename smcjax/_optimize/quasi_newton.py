@@ -10,7 +10,7 @@ import collections
 import numpy as np
 
 from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import BATCH, Evaluation, Mask, Matrix, Vector, average
+from smcjax._optimize.evaluation import Evaluation, Matrix, Vector
 from smcjax._optimize.feasible import edge_steps
 from smcjax._optimize.loop import Backtracking, Outcome, iterate
 from smcjax._optimize.objective import Problem, rounding
@@ -30,12 +30,6 @@ _SLACK = 0.5  # A noisy value may fall by this much, and still be accepted.
 _AT_THE_EDGE = 0.1  # If even this share of a step is infeasible, the search stands at the edge.
 _LEAST_EDGE_GAIN = 0.05  # A step along the edge costs many evaluations, so it must promise this,
 _EDGE_SLACK = 1  # and its noisy value may fall by this.
-
-# The scan that leaves a plateau: its distances, and the most coordinates that it tries.
-_SCAN, _MOST_SCANS = np.cumsum(np.linspace(1.5, 5, 24)), 4
-_SCAN_RISE, _SCAN_FALL = 0.01, 3  # The least rise that counts, and the fall that ends a scan.
-# It ends too if the information falls to this share of less than that.
-_FADING, _FADED = 0.25, 1e-5
 
 
 class QuasiNewton:
@@ -141,30 +135,3 @@ def quasi_newton_ascent(problem: Problem, here: Evaluation, noise: float) -> Vec
     """The point at which `QuasiNewton` ends."""
     iterate(solver := QuasiNewton(problem, here, noise))
     return solver.x
-
-
-def leave_plateau(problem: Problem, suspects: Mask, back_only: bool = False) -> Vector | None:
-    """A clearly better point along one of the coordinates `suspects`, if there is one.
-
-    A logarithm that has run too far lies on a plateau, where no derivative shows the way back.
-    If `back_only`, it looks only towards the point at which the search began.
-    """
-    x, first = problem.start, problem.history.path[0][1]
-    batch = problem.sample(x, BATCH)
-    values = [each.value for each in batch] or [-np.inf]
-    margin = _SCAN_RISE + rounding(values[0]) + (0 if problem.exact else _SLACK + np.ptp(values))
-    best, found = max(values) + margin, None
-    for axis in np.eye(len(x))[suspects][:_MOST_SCANS]:
-        for side in (np.sign(axis @ (first - x)) or 1,) if back_only else (1, -1):
-            points = [x + side * distance * axis for distance in _SCAN]
-            before = axis @ average(batch).information @ axis if batch else 0
-            for point, there in zip(points, problem.evaluations(points), strict=True):
-                if not there.is_finite or there.value < best - _SCAN_FALL - 2 * margin:
-                    break
-                if there.value > best:
-                    best, found = there.value, point
-                # Scores that were faint and are fading show that the plateau only goes on.
-                if 0 < (signal := axis @ there.information @ axis) < _FADING * min(before, _FADED):
-                    break
-                before = signal
-    return found

@@ -1,10 +1,12 @@
 """A quadratic through noisy values, by Bayesian regression.
 
 Noise is not all that parts the values from a quadratic, so distant ones count for less. How much
-less, and how far to trust the prior guess at the Hessian, is left to the marginal likelihood.
+less, and how far to trust the prior guess at the Hessian, is left to the marginal likelihood. The
+noise itself is measured again on the residuals, which far outnumber the runs that gave it.
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from smcjax._optimize.evaluation import Matrix, Vector
 _DOUBTS, _MISFITS = (0.3, 1.0, 3.0), (0.3, 1.0, 3.0, 10.0)
 _TAIL_FREEDOM = 5  # A filter's errors have heavy tails, like Student's with this freedom.
 _REWEIGHTINGS = 3
+_NOISE_WORTH = 6  # The given noise counts as much as this many residuals.
 _SKEW = 3.0  # A skew may be this many times the misfit.
 _VAGUE = 1e-8  # The prior precision of the value and the gradient.
 
@@ -45,6 +48,17 @@ class Quadratic(NamedTuple):
         return np.sqrt(np.sum(rows @ self.covariance * rows, 1).clip(0))
 
 
+class _Posterior(NamedTuple):
+    """That of the coefficients under one candidate, with the values' residuals and variances."""
+
+    evidence: float
+    misfit: float
+    mean: Float[np.ndarray, " C"]
+    covariance: Float[np.ndarray, "C C"]
+    residuals: Float[np.ndarray, " K"]
+    variances: Float[np.ndarray, " K"]
+
+
 def _features(z: Float[np.ndarray, "K P"]) -> Float[np.ndarray, "K C"]:
     i, j = np.triu_indices(z.shape[1])
     return np.column_stack([np.ones(len(z)), z, -z[:, i] * z[:, j] * np.where(i == j, 0.5, 1)])
@@ -62,7 +76,7 @@ def fit_quadratic(
     Args:
         z: In coordinates that make the curvature about the identity, at the most.
         values: One for each point.
-        noise: Their standard deviation.
+        noise: A rough measure of their standard deviation.
         radius: The stencil's.
         guess: The prior mean of the curvature.
     """
@@ -79,9 +93,7 @@ def fit_quadratic(
     )
     targets = values - features @ mean
 
-    def posterior(
-        doubt: float, misfit: float, weights: np.ndarray
-    ) -> tuple[float, Quadratic, Vector]:
+    def posterior(doubt: float, misfit: float, noise: float, weights: Vector) -> _Posterior:
         # An error of `doubt` in every eigenvalue is spread over all the elements.
         spreads = doubt * np.where(i == j, 1, np.sqrt(0.5)) / np.sqrt((size + 1) / 2)
         vague, skew = np.full(size + 1, _VAGUE), np.full(size + 1, (_SKEW * misfit) ** -2)
@@ -90,19 +102,31 @@ def fit_quadratic(
         precision = features.T * (weights / variances) @ features + np.diag(prior)
         covariance = np.linalg.inv(precision)
         shift = covariance @ (features.T @ (targets * weights / variances))
-        squares = (targets - features @ shift) ** 2 / variances
+        residuals = targets - features @ shift
+        squares = residuals**2 / variances
         evidence = np.log(prior).sum() - np.linalg.slogdet(precision)[1] - prior @ shift**2
         evidence -= np.log(variances).sum()
         evidence -= (_TAIL_FREEDOM + 1) * np.log1p(squares / _TAIL_FREEDOM).sum()
-        found, curvature = mean + shift, np.zeros((size, size))
-        curvature[i, j] = curvature[j, i] = found[size + 1 : count]
-        fit = Quadratic(
-            found[0], found[1 : size + 1], curvature, covariance[:count, :count], misfit
-        )
-        return evidence, fit, np.minimum((_TAIL_FREEDOM + 1) / (_TAIL_FREEDOM + squares), 1)
+        return _Posterior(evidence, misfit, mean + shift, covariance, residuals, variances)
 
-    weights = np.ones(len(z))
+    weights, given = np.ones(len(z)), noise
     for _ in range(_REWEIGHTINGS):
-        weights = posterior(_DOUBTS[1], _MISFITS[2], weights)[2]
-    tried = (posterior(*pair, weights) for pair in itertools.product(_DOUBTS, _MISFITS))
-    return max(tried, key=lambda each: each[0])[1]
+        found = posterior(_DOUBTS[1], _MISFITS[2], noise, weights)
+        leverage = np.sum(features @ found.covariance * features, 1) * weights / found.variances
+        noise = _scatter(found.residuals, leverage, noise**2 / found.variances, given)
+        squares = found.residuals**2 / noise**2 / (1 + (found.misfit * reach) ** 2)
+        weights = np.minimum((_TAIL_FREEDOM + 1) / (_TAIL_FREEDOM + squares), 1)
+    tried = (posterior(*pair, noise, weights) for pair in itertools.product(_DOUBTS, _MISFITS))
+    best, curvature = max(tried, key=lambda each: each.evidence), np.zeros((size, size))
+    curvature[i, j] = curvature[j, i] = best.mean[size + 1 : count]
+    value, gradient = best.mean[0], best.mean[1 : size + 1]
+    return Quadratic(value, gradient, curvature, best.covariance[:count, :count], best.misfit)
+
+
+def _scatter(residuals: Vector, leverage: Vector, shares: Vector, given: float) -> float:
+    """The noise, from residuals that owe these `shares` of their variance to it.
+
+    Their mean size is less swayed by a wild one than their mean square.
+    """
+    total = math.sqrt(math.pi / 2) * shares @ np.abs(residuals) + _NOISE_WORTH * given
+    return float(total / (shares @ np.sqrt((1 - leverage).clip(0)) + _NOISE_WORTH))

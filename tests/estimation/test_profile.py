@@ -1,10 +1,12 @@
 import functools
+import importlib
 
 import chex
 import numpy as np
 import pytest
 
 import smcjax as smc
+from smcjax._optimize.loop import Outcome
 from smcjax.estimation import profile
 from smcjax.estimation._mle.profile_curve import fit_curve
 from smcjax.estimation._mle.profile_points import ProfilePoint
@@ -40,6 +42,24 @@ def test_nile_has_its_exact_intervals(parameter, method, tolerance):
     chex.assert_equal_shape(
         [found.values, found.smoothed, found.to_dataframe()["value"].to_numpy()]
     )
+
+
+def test_a_walk_that_leaves_a_plateau_starts_the_search_again(monkeypatch):
+    module = importlib.import_module("smcjax.estimation._mle.profile")
+    search = module.maximize_by
+
+    def stranded(*arguments, **options):
+        # Where noise can end a search: almost without observation noise, 15 below the maximum.
+        monkeypatch.undo()
+        found = search(*arguments, **options)._replace(outcome=Outcome.NOT_DEFINITE)
+        value = nile_log_likelihood(27500, 140)
+        return found._replace(free=np.log([27500, 140]), value=value, covariance=None)
+
+    monkeypatch.setattr(module, "maximize_by", stranded)
+    found = profile(KEY, NILE_MODEL, NILE_START, NILE, smc.Kalman(), parameter="level_variance")
+    assert module.maximize_by is search
+    exact = exact_interval("level_variance")
+    np.testing.assert_allclose([found.lower, found.upper], exact, atol=0.015 * np.ptp(exact))
 
 
 def test_monte_carlo_error_widens_the_interval():

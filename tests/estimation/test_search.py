@@ -13,11 +13,12 @@ from smcjax._core.progress import Progress
 from smcjax._model.data import as_series
 from smcjax._model.transform import parameter_transform
 from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import pooled
+from smcjax._optimize.evaluation import Evaluation, pooled
 from smcjax._optimize.history import History
 from smcjax._optimize.loop import Outcome
 from smcjax._optimize.maximize import maximize
 from smcjax._optimize.objective import Problem
+from smcjax._optimize.plateau import leave_plateau
 from smcjax._storage.journal import Journal
 from smcjax.estimation._choice import PLAIN
 from smcjax.estimation._mle.likelihood import Likelihood, as_evaluation
@@ -194,6 +195,23 @@ def test_a_ridge_is_found_through_noise(combine, seed):
     found = search(evaluate, (0.3, 0.6))
     assert found.outcome is Outcome.NOT_DEFINITE and found.suspects.all()
     assert found.covariance is None and found.num_steps < 300
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_plateau_is_left_when_another_coordinate_must_give_way(seed):
+    def evaluate(method, x, stream):
+        # The top is 5 above the plateau, but the second coordinate alone can gain only 0.83.
+        u, s = x[0].astype(float), np.exp(x[1].astype(float))
+        rows, misses = np.array([[50**0.5, 50**0.5 * s], [0, 10**0.5 * s]]), [u + s, s - 1]
+        misses *= np.sqrt([50, 10])
+        value = -misses @ misses / 2 + 0.3 * np.random.default_rng([seed, stream]).normal()
+        return Evaluation(value, -misses @ rows, rows.T @ rows)
+
+    history, both = History(2, 2000, Journal(), Progress(False, "")), np.arange(2)
+    objective = SimpleNamespace(evaluate=evaluate, figures=lambda setting: {})
+    problem = Problem(objective, PLAIN, history, np.array([0.0, -6.0]), both, both == 1)
+    problem.mark(problem.start, -5)
+    np.testing.assert_allclose(leave_plateau(problem, both == 1), [-1, 0], atol=0.3)
 
 
 def test_estimates_are_pooled_on_the_likelihood_scale():

@@ -20,7 +20,8 @@ from smcjax._model.transform import ParameterTransform
 from smcjax._optimize.evaluation import SOUND
 from smcjax._optimize.history import History
 from smcjax._optimize.loop import Outcome
-from smcjax._optimize.maximize import ImpossibleStart
+from smcjax._optimize.maximize import ImpossibleStart, Maximum
+from smcjax._optimize.objective import Problem
 from smcjax._storage.checkpoint import CheckpointLike
 from smcjax.estimation._arguments import check_call, checked_transform
 from smcjax.estimation._mle.fit import as_problem
@@ -33,13 +34,14 @@ from smcjax.estimation._mle.natural import (
     stacked_params,
 )
 from smcjax.estimation._mle.profile_curve import fit_curve
-from smcjax.estimation._mle.profile_points import ProfilePoint, profile_points
+from smcjax.estimation._mle.profile_points import ProfilePoint, profile_points, still_rising
 from smcjax.estimation._mle.result import fit_result, is_one_result
 from smcjax.estimation._mle.stages import maximize_by
-from smcjax.estimation._mle.tuning import choose_method, open_search
+from smcjax.estimation._mle.tuning import MethodChoice, choose_method, open_search
 from smcjax.filters._method import Method
 
 _CURVATURE_ERROR = 0.15  # The standard errors only space the points, so they may be this far off.
+_MOST_SEARCHES = 3
 
 
 class ProfileResult(Record):
@@ -160,10 +162,7 @@ def profile(
         history = History(transform.size, whole_number("max_steps", max_steps), journal, bar)
         problem = as_problem(likelihood, choice.method, history)
         try:
-            top = maximize_by(choice, problem, curvature_goal=_CURVATURE_ERROR)
-            problem = problem.replace(setting=top.setting, exact=top.value_error == 0)
-            gave_up = top.outcome is Outcome.DEGENERATE
-            points = [] if gave_up else profile_points(problem, top, coordinate, level)
+            top, points = _search(choice, problem, coordinate, level)
         except ImpossibleStart as error:
             raise likelihood.explained(error, choice.method) from None
         except KeyboardInterrupt:  # Part of a profile is no interval, so nothing is returned.
@@ -178,6 +177,26 @@ def profile(
             raise ValueError(message)
         warn(message)
     return _result(transform, points, coordinate, parameter, level)
+
+
+def _search(
+    choice: MethodChoice, problem: Problem, coordinate: int, level: float
+) -> tuple[Maximum, list[ProfilePoint]]:
+    """The maximum and the points around it. A walk that leaves a plateau gives a new start."""
+    history, steps_left = problem.history, problem.history.limit
+    for _ in range(_MOST_SEARCHES):
+        before = history.count
+        top = maximize_by(choice, problem, curvature_goal=_CURVATURE_ERROR)
+        steps_left -= history.count - before
+        if top.outcome is Outcome.DEGENERATE:
+            return top, []
+        at_top = problem.replace(setting=top.setting, exact=top.value_error == 0)
+        points = profile_points(at_top, top, coordinate, level)
+        if top.outcome is Outcome.OUT_OF_STEPS or (higher := still_rising(points, top)) is None:
+            break
+        # The walk's evaluations do not count against the limit.
+        problem, history.limit = problem.replace(origin=higher), history.count + steps_left
+    return top, points
 
 
 def _coordinate(transform: ParameterTransform, parameter: str) -> int:

@@ -19,10 +19,12 @@ _WIDEST = 2.0  # The most that a logarithm or a logit changes from one to the ne
 _FIRST_WIDTH = 0.5  # The first step, if there is no standard error to halve.
 _CLIFF_DEPTHS, _CLIFF_ERRORS = 2, 4  # A point that falls by so many depths and errors is a miss,
 _SHRINK, _MOST_MISSES = 3, 6  # after which the step is divided by this, so many times.
+_CLEAR_RISE = 1  # A point this far above the maximum, and as many errors, shows that it was none.
 
 # The maximum over the other parameters at one point.
 _ASSUMED_NOISE = 0.05  # The gradient's variance as a share of the information, until measured.
-_WANTED_NOISE, _LARGEST_BATCH = 0.015, 32  # Gradients are averaged down to this, up to so many.
+_WANTED_NOISE, _LARGEST_BATCH = 0.015, 32  # Gradients are averaged down to this, up to so many,
+_RISE_ERROR = 0.04  # and until the rise from one point to the next is known this well.
 _ROUNDS, _LEAST_GAIN = 3, 0.05  # Newton steps follow, so many at most, while they promise this,
 _BOX = 0.5  # each no longer than this in a logarithm or a logit.
 
@@ -42,8 +44,6 @@ def profile_points(
     problem: Problem, top: Maximum, coordinate: int, level: float
 ) -> list[ProfilePoint]:
     """Points on both sides, about half a standard error apart, to well below the cutoff."""
-    if (middle := _point(problem, top.free, coordinate)) is None:
-        return []
     depth = (statistics.NormalDist().inv_cdf((1 + level) / 2) + _OVERSHOOT) ** 2 / 2
     widest = _WIDEST if problem.bounded[coordinate] else math.inf
     variance = np.nan if top.covariance is None else top.covariance[coordinate, coordinate]
@@ -51,13 +51,15 @@ def profile_points(
     if top.covariance is not None and np.isfinite(variance):
         first_width = min(math.sqrt(variance) / 2, widest / 2)
         first_way = np.nan_to_num(top.covariance[coordinate]) / variance
+    if (middle := _point(problem, top.free, coordinate, first_width)) is None:
+        return []
     points = [middle]
     for side in (-1, 1):
         last, width, way, drop, misses = middle, first_width, first_way, 0.0, 0
         for _ in range(_MOST_POINTS_A_SIDE):
             shift = side * width * way
             guess = last.free + np.where(problem.bounded, shift.clip(-_WIDEST, _WIDEST), shift)
-            point = _point(problem, guess, coordinate)
+            point = _point(problem, guess, coordinate, width)
             cliff = last.value - _CLIFF_DEPTHS * depth - _CLIFF_ERRORS * last.value_error
             if point is None or point.value < cliff:
                 width, misses = width / _SHRINK, misses + 1
@@ -76,8 +78,20 @@ def profile_points(
     return sorted(points, key=lambda point: point.x)
 
 
-def _point(whole: Problem, free: Vector, coordinate: int) -> ProfilePoint | None:
-    """The profile where `coordinate` is as in `free`, or None if it is not finite there."""
+def still_rising(points: list[ProfilePoint], top: Maximum) -> Vector | None:
+    """The end of a walk that stopped on its way up, clearly above `top`, if there is one."""
+    for end, side in zip(points[:1] + points[-1:], (-1, 1), strict=False):
+        margin = _CLEAR_RISE + _CLIFF_ERRORS * math.hypot(end.value_error, top.value_error)
+        if side * end.slope > 0 and end.value > top.value + margin:
+            return end.free
+    return None
+
+
+def _point(whole: Problem, free: Vector, coordinate: int, width: float) -> ProfilePoint | None:
+    """The profile where `coordinate` is as in `free`, or None if it is not finite there.
+
+    Its slope has to serve for a step of `width`.
+    """
     rest = np.delete(whole.moving, coordinate)
     others = whole.replace(origin=free, moving=rest)
     if len(rest):
@@ -90,13 +104,18 @@ def _point(whole: Problem, free: Vector, coordinate: int) -> ProfilePoint | None
         if not (batch := whole.sample(free, BATCH)):
             return None
         metric = quadratic.as_metric(average(batch).information)
-        noise = quadratic.relative_noise(metric, gradient_covariance(batch))
-        if not whole.exact:
-            batch += whole.sample(
-                free, min(int(noise / _WANTED_NOISE), _LARGEST_BATCH) - len(batch)
-            )
+        inner, weights = metric[np.ix_(rest, rest)], np.eye(len(free))[coordinate]
+        if len(rest) and not whole.exact:
+            weights[rest] = -quadratic.inverse(inner) @ metric[rest, coordinate]
+        # A few gradients may agree by luck, so the noise is measured again as the batch grows.
+        while True:
+            noise = quadratic.relative_noise(metric, covariance := gradient_covariance(batch))
+            of_rise = weights @ covariance @ weights * (width / _RISE_ERROR) ** 2
+            due = int(min(max(noise / _WANTED_NOISE, of_rise), _LARGEST_BATCH)) - len(batch)
+            if due <= 0 or not (more := whole.sample(free, due)):
+                break
+            batch += more
         gradient, step = average(batch).gradient, np.zeros(len(free))
-        inner = metric[np.ix_(rest, rest)]
         step[rest] = quadratic.boxed_step(inner, gradient[rest], others.box(_BOX))
         gain = quadratic.gain(metric, gradient, step)
         if (
@@ -107,12 +126,13 @@ def _point(whole: Problem, free: Vector, coordinate: int) -> ProfilePoint | None
             break
         free = free + step
     value, value_error = pooled([each.value for each in batch])
-    # What is left of the others' gradient corrects the value and the slope, and cancels noise.
-    weights = np.eye(len(free))[coordinate]
-    if len(rest) and not whole.exact and np.abs(step * whole.bounded).max() < _BOX:
-        weights[rest] = -quadratic.inverse(inner) @ metric[rest, coordinate]
+    # What is left of the others' gradient corrects the value and the slope, and cancels noise,
+    # unless they are still far from their maximum.
+    if np.abs(step * whole.bounded).max() >= _BOX:
+        weights[rest] = 0
+    elif not whole.exact:
         value += gain
-    slope_error = math.sqrt(max(weights @ gradient_covariance(batch) @ weights, 0) / len(batch))
+    slope_error = math.sqrt(max(weights @ covariance @ weights, 0) / len(batch))
     whole.mark(free, value)
     value_error = np.nan_to_num(value_error)
     return ProfilePoint(free[coordinate], value, value_error, weights @ gradient, slope_error, free)
