@@ -15,7 +15,7 @@ from smcjax._model.step import StepModel
 from smcjax._numerics import prng
 from smcjax._storage.journal import Probe
 from smcjax.dist._base import has_sampler
-from smcjax.dist._steps import drawing_plainly
+from smcjax.dist._substeps import drawing_plainly
 
 # So many steps, spread over the series, are tried with so many draws. Checkpoints depend on both.
 _STEPS, _PATHS = 8, 4

@@ -1,88 +1,42 @@
 """A transition made of sub-steps, whose draws the library sees."""
 
-import contextlib
-import contextvars
 import functools
-import itertools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self, TypeAlias
+from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Float
 
 from smcjax._core.checks import whole_number
 from smcjax._core.trees import default_float, describe, has_nan, is_float, is_traced
-from smcjax._core.types import Data, Flag, Index, Key, PyTree, Scalar, State
-from smcjax._numerics import prng
+from smcjax._core.types import Flag, Index, Key, PyTree, Scalar, State
 from smcjax._numerics.dependence import jumps_after, uses_any
 from smcjax._numerics.derivatives import guard
 from smcjax._numerics.forward_mode import call_in_any_mode
 from smcjax.dist._base import (
     Distribution,
-    has_density,
-    has_sampler,
-    is_failed_draw,
-    is_singular,
-    pathwise_sample,
-    support_bounds,
 )
-from smcjax.dist._compose import Independent, NotADistribution, as_distribution
-from smcjax.dist._continuous import Gamma
-from smcjax.dist._custom import Deterministic, Simulator
-from smcjax.dist._normal import GAUSSIAN, colour, count_normals
-from smcjax.dist._rates import QuickGamma
+from smcjax.dist._custom import Simulator
+from smcjax.dist._substeps import (
+    Layout,
+    Step,
+    can_be_held,
+    conformed,
+    failure,
+    lay_out,
+    take_step,
+    walk,
+)
 
-Step: TypeAlias = Callable[[Callable[[PyTree], PyTree], State, Array], State]
-# (a draw's number within its sub-step, its distribution) -> its value
-_Drawer: TypeAlias = Callable[[int, Distribution], PyTree]
-
-# Up to this many normals in an interval are drawn before its loop, which is quicker.
-_MOST_IN_BULK = 256
 _JUMPS = (
     "The step of a dist.Steps or a diffusion compares or rounds a random number that also depends "
     "directly on what is being differentiated, so a gradient would miss the jump. Give the event "
     "its own draw (such as dist.Bernoulli), or write a floor as jnp.maximum. smcjax.fit serves "
     "the model as it is."
 )
-_NESTED = (
-    "The step of a dist.Steps calls draw inside jax.vmap, jax.jit, a lax.cond or a loop of JAX, "
-    "where it cannot be given fresh random numbers. Draw an array at once, as in "
-    "draw(dist.Binomial(counts, probs)); use a Python loop; or draw first and choose by jnp.where."
-)
-
-
-_drawing_plainly = contextvars.ContextVar("drawing_plainly", default=False)
-
-
-@contextlib.contextmanager
-def drawing_plainly() -> Iterator[None]:
-    """Within this, sub-step i draws from `fold_in(key, i)` and nothing is drawn in bulk."""
-    token = _drawing_plainly.set(True)
-    try:
-        yield
-    finally:
-        _drawing_plainly.reset(token)
-
-
-class _Layout(NamedTuple):
-    """What one abstract sub-step shows.
-
-    Attributes:
-        state: The shapes and types that the state keeps from one sub-step to the next.
-        draws: The shapes and types of each draw.
-        width: The number of standard normals behind its Gaussian draws.
-        gaussian: Whether it has no other draws.
-        length: The number of sub-steps, or None if that is traced.
-    """
-
-    state: PyTree
-    draws: tuple[PyTree, ...]
-    width: int
-    gaussian: bool
-    length: int | None
 
 
 class Steps(Simulator):
@@ -150,7 +104,7 @@ class Steps(Simulator):
 
     def _failed(self, value: State) -> Flag:
         counts = [leaf for leaf in jax.tree.leaves(value) if not is_float(leaf)]
-        flags = [(leaf == _failure(leaf)).any() for leaf in counts if leaf.dtype != bool]
+        flags = [(leaf == failure(leaf)).any() for leaf in counts if leaf.dtype != bool]
         return functools.reduce(jnp.logical_or, flags, has_nan(value))
 
     def _pathwise_sample(self, key: Key) -> tuple[PyTree, Scalar | float]:
@@ -161,9 +115,9 @@ class Steps(Simulator):
         return x, guard(score, watched, _JUMPS)
 
     @functools.cached_property
-    def _layout(self) -> _Layout:
-        found: list[_Layout] = []
-        jax.eval_shape(lambda: found.append(_lay_out(*self._arguments())))
+    def _layout(self) -> Layout:
+        found: list[Layout] = []
+        jax.eval_shape(lambda: found.append(lay_out(*self._arguments())))
         return found[0]
 
     def _run(
@@ -179,7 +133,7 @@ class Steps(Simulator):
         layout = self._layout
 
         def run(given: PyTree) -> tuple[State, Scalar]:
-            return _walk(*self._arguments(), layout, given[0], given[1], held)
+            return walk(*self._arguments(), layout, given[0], given[1], held)
 
         return call_in_any_mode(run, (key, noise))
 
@@ -195,7 +149,7 @@ class Steps(Simulator):
 
         def outline(markers: list[Scalar]) -> State:
             def stand_in(number: int, part: Distribution) -> PyTree:
-                moves = number not in held or not _can_be_held(part)
+                moves = number not in held or not can_be_held(part)
                 # One that keeps its parameters in a closure shows them only in a draw.
                 leaves = jax.tree.leaves(part) or jax.tree.leaves(part.sample(jax.random.key(0)))
                 causes = [a.sum() for a in leaves if moves and is_float(a)]
@@ -206,10 +160,12 @@ class Steps(Simulator):
                 )
 
             def advance(x: State, i: Array) -> tuple[State, None]:
-                return _as(layout.state, _take_step(step, x, i, stand_in)), None
+                return conformed(layout.state, take_step(step, x, i, stand_in)), None
 
             step, x, _ = self._arguments()
-            return jax.lax.scan(advance, _as(layout.state, x), jnp.arange(2, dtype=jnp.int32))[0]
+            return jax.lax.scan(
+                advance, conformed(layout.state, x), jnp.arange(2, dtype=jnp.int32)
+            )[0]
 
         return jax.make_jaxpr(outline)([jnp.zeros((), default_float())] * len(layout.draws))
 
@@ -218,155 +174,6 @@ def _assembled(kind: type, arguments: Callable[[], PyTree], continuous: bool) ->
     steps: Steps = object.__new__(kind)
     vars(steps).update(_arguments=arguments, continuous=continuous)
     return steps
-
-
-def _take_step(step: Step, x: State, i: Array, drawer: _Drawer) -> State:
-    """`step(draw, x, i)`, where `draw` asks `drawer` for each innermost part that is random."""
-    numbers, own_trace = itertools.count(), get_opaque_trace_state()
-
-    def value_of(part: Distribution) -> PyTree:
-        if isinstance(part, Independent):
-            return part.structure.unflatten(map(value_of, part.parts))
-        if type(part) is Gamma:
-            part = QuickGamma(part.concentration, part.rate)
-        if not has_sampler(part):
-            raise TypeError(f"The step of a dist.Steps cannot draw from a {type(part).__name__}.")
-        return part.value if isinstance(part, Deterministic) else drawer(next(numbers), part)
-
-    def draw(distribution: PyTree) -> PyTree:
-        if get_opaque_trace_state() != own_trace:
-            raise TypeError(_NESTED)
-        try:
-            return value_of(as_distribution(distribution))
-        except NotADistribution as error:
-            raise TypeError(
-                f"draw takes a distribution, as in draw(dist.Normal(0.0, 1.0)), not {error}."
-            ) from None
-
-    return step(draw, x, i)
-
-
-def _lay_out(step: Step, x: State, num_steps: Index) -> _Layout:
-    draws: list[tuple[PyTree, int | None]] = []
-
-    def note(number: int, part: Distribution) -> PyTree:
-        if isinstance(part, GAUSSIAN):
-            size = count_normals(part)
-            value = colour(part, jnp.zeros(size, default_float()))
-        else:
-            size, value = None, part.sample(jax.random.key(0))
-        draws.append((_shapes(value), size))
-        return value
-
-    def widened(old: Array, new: Data) -> Array:
-        if old.ndim and jnp.shape(new) != old.shape:
-            raise ValueError
-        # An accumulator's plain 0 may become a float, whatever the rules of promotion are.
-        dtype = jnp.result_type(old if is_float(old) and not is_float(new) else new)
-        return jnp.zeros(jnp.shape(new), dtype)
-
-    x = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), x)
-    # One leaf's new type can change another's, once for each leaf at the most.
-    for _ in range(len(jax.tree.leaves(x)) + 1):
-        draws.clear()
-        before, after = x, _take_step(step, x, jnp.int32(0), note)
-        try:
-            x = jax.tree.map(widened, before, after)
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"The step of a dist.Steps turns a state like {describe(before)} into one like "
-                f"{describe(after)}. It must return the whole state, with the same shapes."
-            ) from None
-        if _shapes(x) == _shapes(before):
-            break
-    sizes = [size for _, size in draws]
-    return _Layout(
-        _shapes(x),
-        tuple(value for value, _ in draws),
-        sum(filter(None, sizes)),
-        None not in sizes,
-        None if is_traced(num_steps) else int(num_steps),
-    )
-
-
-def _walk(
-    step: Step,
-    x: State,
-    num_steps: Index,
-    layout: _Layout,
-    key: Key,
-    noise: Float[Array, " k"] | None,
-    held: frozenset[int] | None,
-) -> tuple[State, Scalar]:
-    length, plain = layout.length, _drawing_plainly.get() and noise is None
-    width, stride = layout.width * (not plain), len(layout.draws) + 1
-    if noise is None and length is not None and 0 < length * width <= _MOST_IN_BULK:
-        noise = prng.normal(key, (length * width,))
-    base = prng.fold_in(key, 0)
-
-    def advance(carry: PyTree, row: tuple[Array, Array | None]) -> tuple[PyTree, None]:
-        (x, score, failed), (i, normals), used = carry, row, 0
-        first = prng.fold_in(key, i) if plain else prng.nth_key(base, i * stride)
-        if normals is None and width:
-            normals = prng.normal(prng.nth_key(first, stride - 1), (width,))
-
-        def drawn(number: int, part: Distribution) -> PyTree:
-            nonlocal used, score, failed
-            own_key, own_score = prng.nth_key(first, number), jnp.zeros(())
-            if normals is not None and isinstance(part, GAUSSIAN):
-                start, used = used, used + count_normals(part)
-                value = colour(part, normals[start:used])
-            elif held is None:
-                value = part.sample(own_key)
-                failed |= is_failed_draw(part, value)
-            else:
-                value, found = pathwise_sample(part, own_key)
-                own_score, failed = jnp.asarray(found), failed | is_failed_draw(part, value)
-            if held and number in held and _can_be_held(part):
-                value = jax.lax.stop_gradient(value)
-                # Noise that is zero only at these parameters has no density to stand in.
-                own_score = part.log_prob(value) * jnp.where(is_singular(part, value), jnp.nan, 1)
-            score += jnp.asarray(own_score, score.dtype)
-            return value
-
-        x = _as(layout.state, _take_step(step, x, i, drawn))
-        return (x, score, failed), None
-
-    start = _as(layout.state, x), jnp.zeros((), default_float()), jnp.asarray(num_steps < 0)
-    if length is None:
-        limits = jnp.int32(0), jnp.asarray(num_steps, jnp.int32)
-        x, score, failed = jax.lax.fori_loop(*limits, lambda i, c: advance(c, (i, None))[0], start)
-    else:
-        rows = None if noise is None else noise.reshape(length, width)
-        x, score, failed = jax.lax.scan(
-            advance, start, (jnp.arange(length, dtype=jnp.int32), rows)
-        )[0]
-    if length is None or not layout.gaussian:
-        x = jax.tree.map(lambda leaf: jnp.where(failed, _failure(leaf), leaf), x)
-    return x, score
-
-
-def _can_be_held(part: Distribution) -> bool:
-    """Whether the derivative of its log-density can stand in for that of its draws."""
-    return has_density(part) and support_bounds(part) is None
-
-
-def _failure(leaf: Array) -> Array:
-    """What a leaf holds after a failed draw: NaN, or an integer that no count reaches."""
-    if not jnp.issubdtype(leaf.dtype, jnp.integer):
-        return jnp.asarray(jnp.nan if is_float(leaf) else False, leaf.dtype)
-    limits = jnp.iinfo(leaf.dtype)
-    return jnp.asarray(max(limits.min, -(2**31)) or limits.max, leaf.dtype)
-
-
-def _shapes(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jnp.result_type(a)), tree)
-
-
-def _as(shapes: PyTree, tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda like, a: jnp.broadcast_to(jnp.asarray(a, like.dtype), like.shape), shapes, tree
-    )
 
 
 # The rest of the library asks a `Steps` through these.
