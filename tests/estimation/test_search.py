@@ -139,6 +139,19 @@ def test_the_less_noisy_gradient_is_chosen(mixed, plain):
     assert (search(evaluate, smooth=True).setting.gradient is None) == (plain < mixed)
 
 
+def test_a_gradient_that_is_noisy_only_far_away_is_taken_up_again():
+    far, near = (regression(lambda m, s=s: 0.05 if m.gradient is None else s) for s in (30, 0.005))
+    used = []
+
+    def evaluate(method, x, stream):
+        used.append(method.gradient is None)
+        return (near if np.abs((x - BEST) / ERRORS).max() < 4 else far)(method, x, stream)
+
+    found = search(evaluate, smooth=True)
+    assert any(used) and found.setting.gradient is not None
+    assert found.outcome is Outcome.CONVERGED
+
+
 def test_what_the_user_chose_is_kept():
     method = smc.ParticleFilter(1024, gradient=smc.gradients.Block(2))
     evaluate = regression(lambda _: 0.05, value_noise=3)

@@ -137,7 +137,7 @@ class FilterTuner:
         self._may_mix, self._may_grow = choice.may_mix, choice.may_grow
         self._pilot = None if choice.settled else choice.pilot
         self._chosen, self._staged = choice.pilot is not None, choice.staged
-        self._most_variance = most_variance(length)
+        self._most_variance, self._has_yielded = most_variance(length), False
 
     def candidates(self, method: Method) -> list[Method]:
         if isinstance(method, TwistedFilter | Grid) and self._chosen and not self._staged:
@@ -148,6 +148,8 @@ class FilterTuner:
     def improve(self, problem: Problem, batch: Batch, arrived: bool) -> tuple[Problem, Batch]:
         if arrived and self._pilot is not None:
             problem, batch = self._choose_again(self._pilot, problem, batch)
+        if arrived and self._has_yielded:
+            problem, batch = self._mix_again(problem, batch)
         if any(each.singular for each in batch):
             problem = problem.replace(setting=through_draws(problem.setting))
         method = problem.setting
@@ -177,6 +179,15 @@ class FilterTuner:
         fresh = other.sample(other.start, BATCH)
         return (other, fresh) if fresh else (problem, batch)
 
+    def _mix_again(self, problem: Problem, batch: Batch) -> tuple[Problem, Batch]:
+        """Goes back to a mix that lost on the way, so that it is compared near the maximum too."""
+        self._has_yielded, method = False, problem.setting
+        if not isinstance(method, ParticleFilter) or method.gradient is not None:
+            return problem, batch
+        mixed = problem.replace(setting=method._replace(gradient=_MIX))
+        fresh = mixed.sample(mixed.start, BATCH)
+        return (mixed, fresh) if len(fresh) == BATCH else (problem, batch)
+
     def _compare(self, problem: Problem, batch: Batch, arrived: bool) -> tuple[Problem, Batch]:
         """Keeps the mix if its noise is low, or below that of the plain estimator."""
         limit = _QUIET if arrived else _QUIET_ON_THE_WAY
@@ -193,7 +204,10 @@ class FilterTuner:
         ratio = math.prod(
             _noise(other, judge) / max(_noise(batch, judge), 1e-30) for judge in (batch, other)
         )
-        return (plain, other) if ratio < (1 if arrived else _CLEAR_WIN) else (problem, batch)
+        if ratio >= (1 if arrived else _CLEAR_WIN):
+            return problem, batch
+        self._has_yielded = not arrived
+        return plain, other
 
     def _is_too_noisy(self, problem: Problem, batch: Batch) -> bool:
         """It adds to `batch` any evaluations that it makes."""
