@@ -5,15 +5,14 @@ import numpy as np
 from smcjax._optimize import quadratic
 from smcjax._optimize.evaluation import BATCH, Evaluation, Mask, Vector, average
 from smcjax._optimize.objective import Problem, rounding
-from smcjax._optimize.quasi_newton import quasi_newton_ascent
+from smcjax._optimize.quasi_newton import ASSUMED_NOISE, quasi_newton_ascent
 
 # The scan's distances, and the most coordinates that it tries.
 _SCAN, _MOST_SCANS = np.cumsum(np.linspace(1.5, 5, 24)), 4
 _SCAN_RISE, _SCAN_FALL = 0.01, 3  # The least rise that counts, and the fall that ends a scan.
-_SLACK = 0.5  # A noisy value must rise by this much more.
 # It ends too if the information falls to this share of less than that.
 _FADING, _FADED = 0.25, 1e-5
-_ASSUMED_NOISE = 0.05  # The gradient's variance as a share of the information.
+_SLACK = 0.5  # A noisy value must rise by this much more.
 
 
 def leave_plateau(problem: Problem, suspects: Mask, back_only: bool = False) -> Vector | None:
@@ -55,6 +54,6 @@ def _climb(problem: Problem, x: Vector, here: Evaluation, goal: float) -> Vector
     step = quadratic.boxed_step(metric, here.gradient, problem.box())
     if here.value + quadratic.gain(metric, here.gradient, step) <= goal:
         return None
-    top = quasi_newton_ascent(problem.at(x), here, _ASSUMED_NOISE)
+    top = quasi_newton_ascent(problem.at(x), here, ASSUMED_NOISE)
     there = problem.evaluate(top)
     return top if there.is_finite and there.value > goal else None

@@ -15,6 +15,7 @@ from smcjax._optimize.feasible import edge_steps
 from smcjax._optimize.loop import Backtracking, Outcome, iterate
 from smcjax._optimize.objective import Problem, rounding
 
+ASSUMED_NOISE = 0.05  # The `noise` to give an ascent from a point where it has not been measured.
 _SECANTS = 5  # The latest secants that correct the metric.
 _LEAST_SIGNAL = 8  # A secant counts if its squared length is this many times the noise.
 _MOST_SOFTENING = 4  # One secant may divide the scale of the whole metric by this.

@@ -10,7 +10,7 @@ from smcjax._optimize import quadratic
 from smcjax._optimize.evaluation import BATCH, Vector, average, gradient_covariance, pooled
 from smcjax._optimize.maximize import Maximum
 from smcjax._optimize.objective import Problem
-from smcjax._optimize.quasi_newton import quasi_newton_ascent
+from smcjax._optimize.quasi_newton import ASSUMED_NOISE, quasi_newton_ascent
 
 # The points on each side.
 _MOST_POINTS_A_SIDE = 30
@@ -19,10 +19,9 @@ _WIDEST = 2.0  # The most that a logarithm or a logit changes from one to the ne
 _FIRST_WIDTH = 0.5  # The first step, if there is no standard error to halve.
 _CLIFF_DEPTHS, _CLIFF_ERRORS = 2, 4  # A point that falls by so many depths and errors is a miss,
 _SHRINK, _MOST_MISSES = 3, 6  # after which the step is divided by this, so many times.
-_CLEAR_RISE = 1  # A point this far above the maximum, and as many errors, shows that it was none.
+_CLEAR_RISE = 1  # A point this far above the maximum, beyond `_CLIFF_ERRORS`, shows it was none.
 
-# The maximum over the other parameters at one point.
-_ASSUMED_NOISE = 0.05  # The gradient's variance as a share of the information, until measured.
+# The maximum over the other parameters at one point. Noise is as in `QuasiNewton`.
 _WANTED_NOISE, _LARGEST_BATCH = 0.015, 32  # Gradients are averaged down to this, up to so many,
 _RISE_ERROR = 0.04  # and until the rise from one point to the next is known this well.
 _ROUNDS, _LEAST_GAIN = 3, 0.05  # Newton steps follow, so many at most, while they promise this,
@@ -98,7 +97,7 @@ def _point(whole: Problem, free: Vector, coordinate: int, width: float) -> Profi
         if not (here := others.evaluate(others.start)).is_finite:
             return None
         free = others.whole(
-            quasi_newton_ascent(others, here, 0.0 if whole.exact else _ASSUMED_NOISE)
+            quasi_newton_ascent(others, here, 0.0 if whole.exact else ASSUMED_NOISE)
         )
     for turn in range(_ROUNDS):
         if not (batch := whole.sample(free, BATCH)):
