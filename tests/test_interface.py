@@ -1,5 +1,6 @@
 """The public names are permanent. `python -m tests.test_interface` records new ones."""
 
+import argparse
 import dataclasses
 import enum
 import inspect
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import smcjax
 from smcjax._core.records import Record
+from smcjax.cli._arguments import parser
 
 SNAPSHOT = Path(__file__).with_name("public_interface.txt")
 
@@ -44,31 +46,56 @@ def describe(path, value):
     if inspect.isclass(value) and issubclass(value, Exception | enum.Enum):
         return [f"{path}: {value.__mro__[1].__name__}"]
     if inspect.isclass(value) and issubclass(value, Record | smcjax.StepModel):
-        # Results are read, not built, so each field stands alone and more may come.
         names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
-        return [path, *(f"{path}.{name}" for name in names)]
+        return [path, path + signature(value), *(f"{path}.{name}" for name in names)]
     return [path + signature(value) if callable(value) else path]
 
 
+def flags(command):
+    """A line for each argument of the command line, and for each of its choices."""
+    for action in command._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for inner in action.choices.values():
+                yield from flags(inner)
+            continue
+        for name in action.option_strings or [action.metavar]:
+            yield f"$ {command.prog} {name}"
+            yield from (f"$ {command.prog} {name} {choice}" for choice in action.choices or ())
+
+
 def interface():
-    return [line for path, value in public() for line in describe(path, value)]
+    return [line for path, value in public() for line in describe(path, value)] + [*flags(parser())]
 
 
 def covers(present, recorded):
-    """Whether a call that suited `recorded` suits `present`, which may have gained keywords."""
+    """Whether a call that suited `recorded` suits `present`."""
     if present == recorded or present.partition("(")[0] != recorded.partition("(")[0]:
         return present == recorded
-    new, old = (line.partition("(")[2][:-1].split(", ") for line in (present, recorded))
-    keywords = new[new.index("*") :] if "*" in new else []
-    gained = [part for part in keywords if part not in old and (part == "*" or "=" in part)]
-    return [part for part in new if part not in gained] == [part for part in old if part]
+
+    def parts(line):
+        positional, _, keywords = line.partition("(")[2][:-1].partition("*")
+        return ([part for part in own.split(", ") if part] for own in (positional, keywords))
+
+    def is_kept(new, old):
+        return old in (new, new.partition("=")[0])
+
+    (new, new_keywords), (old, old_keywords) = parts(present), parts(recorded)
+    added = [a for a in new_keywords if not any(is_kept(a, b) for b in old_keywords)]
+    gained = new[len(old) :] + added
+    return (
+        len(new) >= len(old)
+        and all(map(is_kept, new, old))
+        and all(any(is_kept(a, b) for a in new_keywords) for b in old_keywords)
+        and all("=" in part for part in gained)
+    )
 
 
-def test_a_signature_may_gain_only_optional_keywords():
-    assert covers("f(a, *, b=1, c=2)", "f(a, *, c=2)") and covers("f(a, *, b=1)", "f(a)")
-    changed = ["f(a, b=1)", "f(a, *, b)", "f(*, a=1)", "f(z)", "g(a)"]
+def test_a_signature_may_gain_only_defaults_and_optional_arguments():
+    assert covers("f(a, *, b=1, c=2)", "f(a, *, c=2)")
+    assert all(covers(line, "f(a)") for line in ["f(a, *, b=1)", "f(a, b=1)", "f(a=1)"])
+    changed = ["f(a, b)", "f(a, *, b)", "f(*, a=1)", "f(z)", "g(a)", "f(b=1, a=1)", "f()"]
     assert not any(covers(line, "f(a)") for line in changed)
-    assert not covers("f(*, a=2)", "f(*, a=1)")
+    assert not any(covers(line, "f(*, a=1)") for line in ["f(*, a=2)", "f(*, a)", "f()"])
 
 
 def test_no_public_name_or_signature_has_changed():
@@ -87,6 +114,8 @@ def test_every_public_name_has_a_docstring():
 
 
 if __name__ == "__main__":
-    lines = SNAPSHOT.read_text(encoding="utf-8").splitlines()
-    lines += [line for line in interface() if line not in lines]
-    SNAPSHOT.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    present = interface()
+    recorded = SNAPSHOT.read_text(encoding="utf-8").splitlines()
+    # A line that nothing covers is kept, so that recording cannot hide a break.
+    lost = [old for old in recorded if not any(covers(new, old) for new in present)]
+    SNAPSHOT.write_text("\n".join(present + lost) + "\n", encoding="utf-8")
