@@ -4,7 +4,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 UV := $(BIN)/uv
 
-.PHONY: demo test test-all lint docs notebooks test-newest benchmarks clean
+.PHONY: demo test test-slow test-all test-as-user lint docs notebooks test-newest benchmarks clean
 
 demo: $(VENV)/.base
 	$(BIN)/python -m smcjax demo
@@ -12,9 +12,17 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal -m 'not slow'
 
-# Also the tests that are marked slow or listed in tests/slow.txt, such as those that kill processes.
+# The tests that are marked slow or listed in tests/slow.txt, such as those that kill processes.
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist worksteal -m slow
+
 test-all: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal
+
+# The README's example and the tests marked core, compiled as a user's programs are.
+test-as-user: $(VENV)/.dev
+	SMCJAX_TEST_OPTIMIZED=1 $(BIN)/python -m pytest -n auto --dist worksteal -m core
+	$(BIN)/python -m pytest tools/test_manual.py -k README
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -44,7 +52,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(TABLES)
 
 clean:
-	rm -rf $(VENV) site benchmarks/.peers
+	rm -rf $(VENV) site benchmarks/.peers .pytest_cache
 
 $(UV):
 	$(PYTHON) -m venv $(VENV)

@@ -1,18 +1,19 @@
 """Compilation is most of the tests' time, so by default they ask XLA for quick machine code.
 
 The graph is optimised and fused as for a user; only LLVM's work is skipped. A test that is marked
-`optimized` runs long enough to be worth that work. With SMCJAX_TEST_OPTIMIZED=1 all get it.
+`optimized` runs long enough to be worth that work. With SMCJAX_TEST_OPTIMIZED=1 all get it, and
+XLA has no flag that a user's has not. All workers share one cache of compiled programs.
 """
 
 import gc
-import hashlib
 import os
-import time
 from importlib.metadata import version
 from pathlib import Path
 
 import jax
 import pytest
+
+from smcjax.cli._cache import _processor
 
 QUICK = not os.environ.get("SMCJAX_TEST_OPTIMIZED")
 
@@ -29,26 +30,24 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 
 SLOW = Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines()
-# From .ci/run, for the slow tests: the time after which none is begun, and the commit.
-DEADLINE, COMMIT = float(os.environ.get("SMCJAX_DEADLINE", 0)), os.environ.get("SMCJAX_COMMIT", "")
 COLLECTED = pytest.StashKey[set]()
+
+
+def pytest_configure(config):
+    if cache := getattr(config, "cache", None):
+        jax.config.update("jax_compilation_cache_dir", str(cache.mkdir(f"jax-{_processor()}")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # A worker may read a file that the other is still writing. It then compiles for itself.
+        config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Marks the tests that `make test` leaves to `make test-all`, to stay short."""
+    """Marks the tests that `make test` leaves to `make test-slow`, to stay short."""
     config.stash[COLLECTED] = {item.nodeid for item in items}
     for item in items:
         if item.nodeid in SLOW:
             item.add_marker("slow")
-    if DEADLINE:
-        # Each commit has its own order of the files, so that none is always left out.
-        items.sort(key=lambda item: hashlib.sha256((COMMIT + item.path.name).encode()).digest())
-
-
-def pytest_runtest_setup(item):
-    if DEADLINE and time.time() > DEADLINE:
-        pytest.skip("NOT RUN: CI is out of time. Run make test-all.")
 
 
 @pytest.fixture

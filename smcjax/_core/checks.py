@@ -1,12 +1,31 @@
 """Checks of the plain arguments that many public functions share."""
 
+import difflib
 import numbers
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smcjax._core.types import Data
+
+# A message lists at most this many names, and shows this many characters of each.
+_MOST_LISTED, _LONGEST_NAME = 10, 40
+
+
+def listed(names: Iterable[object], near: object = None) -> str:
+    """The first few of `names`, for a message. Those that resemble `near` are never left out."""
+    names = list(names)
+    shown = names
+    if len(names) > _MOST_LISTED:
+        close = [] if near is None else difflib.get_close_matches(str(near), list(map(str, names)))
+        shown = sorted(names, key=lambda name: str(name) not in close)[:_MOST_LISTED]
+    texts = (
+        text if len(text) <= _LONGEST_NAME else text[:_LONGEST_NAME] + "…"
+        for text in map(repr, shown)
+    )
+    return ", ".join(texts) + f" and {len(names) - len(shown):,} more" * (len(shown) < len(names))
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:

@@ -10,10 +10,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax.extend.core import Jaxpr, Primitive, get_opaque_trace_state, jaxprs_in_params
 
-from smcjax._core.trees import default_float
+from smcjax._core.context import setting
 
 Result = TypeVar("Result")
 
@@ -25,6 +24,8 @@ _LAPACK = {"geqrf", "geqp3"} | {
 }
 _factorising: "weakref.WeakKeyDictionary[Jaxpr, bool]" = weakref.WeakKeyDictionary()
 _turn = threading.Lock()
+# JAX's context managers, such as `jax.enable_x64`. What they set holds in one thread only.
+_SWITCHES = [each for each in vars(jax).values() if isinstance(each, type(jax.enable_x64))]
 _share = contextvars.ContextVar[int | None]("share", default=None)
 
 
@@ -51,17 +52,16 @@ def as_one_of(threads: int) -> Callable[[], contextlib.AbstractContextManager[No
 
     It also gives each its share of the caller's cores, lest threads within threads multiply.
     """
-    wide, device = default_float() == np.float64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    settings = {switch: switch.value for switch in _SWITCHES}
     cores = max(num_workers() // threads, 1)
 
     @contextlib.contextmanager
     def context() -> Iterator[None]:
-        token = _share.set(cores)
-        try:
-            with jax.enable_x64(wide), jax.default_device(device):
-                yield
-        finally:
-            _share.reset(token)
+        with setting(_share, cores), contextlib.ExitStack() as stack:
+            for switch, value in settings.items():
+                if switch.value != value:
+                    stack.enter_context(switch(value))
+            yield
 
     return context
 

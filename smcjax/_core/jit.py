@@ -7,8 +7,8 @@ import sys
 import threading
 import types
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from smcjax._core.checks import in_smcjax
+from smcjax._core.context import precise_products
 from smcjax._core.cores import call_in_turn, num_cores, on_one_cpu
 from smcjax._core.loops import with_whole_loops
 from smcjax._core.records import Settings
@@ -27,29 +28,48 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A program holds megabytes and hundreds of memory maps, so only this many of the latest are kept:
 # for each model, and for all calls that have none of the user's.
-_MOST_PROGRAMS = 48
-_Compile = Callable[..., Callable[..., PyTree]]
+_MOST_PROGRAMS = 64
+# An estimator's programs are the largest, so each is kept for only this many shapes of the data.
+_MOST_SHAPES = 6
 
 
-def _new_cache() -> _Compile:
-    @functools.lru_cache(_MOST_PROGRAMS)
-    def program(
-        function: Callable[..., PyTree],
-        skeleton: "Skeleton",
-        options: "_Options",
-        editions: tuple[int, ...],
-        brief: bool,
-    ) -> Callable[..., PyTree]:
-        flags = _cpu_flags() if brief else None
+class _Call(NamedTuple):
+    """All that decides a program, but for the shapes of its arrays."""
+
+    function: Callable[..., PyTree]
+    skeleton: "Skeleton"
+    options: "_Options"
+    editions: tuple[int, ...]
+    brief: bool
+
+    def program(self) -> Callable[..., PyTree]:
+        flags = _cpu_flags() if self.brief else None
 
         def compiled(arrays: list[Array], true: Any) -> PyTree:
-            run = functools.partial(function, *skeleton.fill(arrays), **options.values)
-            return with_whole_loops(run, true) if flags else run()
+            arguments = self.skeleton.fill(arrays)
+            run = functools.partial(self.function, *arguments, **self.options.values)
+            with precise_products():
+                return with_whole_loops(run, true) if flags else run()
 
-        compiled.__name__ = compiled.__qualname__ = function.__name__
+        compiled.__name__ = compiled.__qualname__ = self.function.__name__
         return jax.jit(compiled, compiler_options=flags)
 
-    return program
+
+class _Programs:
+    """The programs that were used last. Each serves one shape, so that dropping it frees it."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[_Call, Hashable], Callable[..., PyTree]] = {}
+
+    def get(self, call: _Call, shapes: Hashable, most_shapes: int) -> Callable[..., PyTree]:
+        if (program := self._kept.pop((call, shapes), None)) is None:
+            program, alike = call.program(), [key for key in self._kept if key[0] == call]
+            if len(alike) >= most_shapes:
+                del self._kept[alike[0]]
+            if len(self._kept) >= _MOST_PROGRAMS:
+                del self._kept[next(iter(self._kept))]
+        self._kept[call, shapes] = program
+        return program
 
 
 def _cpu_flags() -> dict[str, object] | None:
@@ -68,7 +88,7 @@ def _cpu_flags() -> dict[str, object] | None:
 _lock = threading.RLock()
 _SHARED = 0
 _editions = itertools.count(_SHARED + 1)
-_caches: dict[int, _Compile] = {_SHARED: _new_cache()}
+_caches = {_SHARED: _Programs()}
 
 
 class UserCode(Settings):
@@ -95,7 +115,7 @@ def _edition(code: UserCode) -> int:
         edition = next(_editions) if _holds_user_function(code) else _SHARED
         vars(code)["_edition"] = edition
         if edition != _SHARED:
-            _caches[edition] = _new_cache()
+            _caches[edition] = _Programs()
             weakref.finalize(code, _caches.pop, edition).atexit = False
     return vars(code)["_edition"]
 
@@ -185,28 +205,34 @@ class _Options(Settings):
 
 def jit(function: Function) -> Function:
     """Traces the arrays and numbers in the positional arguments. Keywords are static."""
-    return _jit(function, brief=False)
+    return _jit(function, _MOST_PROGRAMS, brief=False)
+
+
+def large_jit(function: Function) -> Function:
+    """`jit` for an estimator's program, which is large, and seldom needed for an earlier shape."""
+    return _jit(function, _MOST_SHAPES, brief=False)
 
 
 def brief_jit(function: Function) -> Function:
-    """`jit` for small steps, which take longer to compile and to dispatch than to compute.
+    """`large_jit` for small steps, which take longer to compile and to dispatch than to compute.
 
     A large cloud would run up to twice as long. The function must never be called under a JAX
     transformation.
     """
-    return _jit(function, brief=True)
+    return _jit(function, _MOST_SHAPES, brief=True)
 
 
-def _jit(function: Function, brief: bool) -> Function:
+def _jit(function: Function, most_shapes: int, brief: bool) -> Function:
     @functools.wraps(function)
-    def call(*arguments: PyTree, **options: object) -> PyTree:
+    def run(*arguments: PyTree, **options: object) -> PyTree:
         arrays, skeleton = partition(arguments)
         editions = [_edition(other) for other in skeleton.others if isinstance(other, UserCode)]
         # A stand-in can outlive its owner, inside a derivative rule that JAX calls later.
         cache = _caches.get(max(editions, default=_SHARED), _caches[_SHARED])
+        call = _Call(function, skeleton, _Options(options), tuple(editions), brief)
         # Threads that ask at once must get one program, which JAX then compiles once.
         with _lock:
-            program = cache(function, skeleton, _Options(options), tuple(editions), brief)
+            program = cache.get(call, tuple(array.shape for array in arrays), most_shapes)
         return call_in_turn(program, arrays, np.True_ if brief else None)
 
-    return cast(Function, call)
+    return cast(Function, run)

@@ -6,7 +6,6 @@ So JAX never sees them, and what it builds from a labelled record has no labels,
 """
 
 import contextlib
-import copy
 import datetime
 from typing import TYPE_CHECKING, TypeVar
 
@@ -66,13 +65,27 @@ def labels_of(record: object) -> Labels | None:
     return getattr(record, "_labels", None)
 
 
-def labelled(record: AnyRecord, labels: Labels | None) -> AnyRecord:
-    """`record`, with `labels` for its steps."""
-    if labels is None:
-        return record
-    record = copy.copy(record)
-    object.__setattr__(record, "_labels", labels)
+def extent_of(record: object) -> str | None:
+    """The phrase on the size of a result's data, if it has one."""
+    return getattr(record, "_extent", None)
+
+
+def labelled(record: AnyRecord, labels: Labels | None, extent: str | None = None) -> AnyRecord:
+    """`record`, with `labels` for its steps, and with the `extent` of its data to print."""
+    for name, value in (("_labels", labels), ("_extent", extent)):
+        if value is not None:
+            record = _copied(record)
+            object.__setattr__(record, name, value)
     return record
+
+
+def _copied(record: AnyRecord) -> AnyRecord:
+    # `copy.copy` would compute the fields that `may_come_later`.
+    other = object.__new__(type(record))
+    vars(other).update(vars(record))
+    for name in Record.__slots__:
+        object.__setattr__(other, name, getattr(record, name, None))
+    return other
 
 
 def table_index(record: Record, index: Data = None) -> Data:

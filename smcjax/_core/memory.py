@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax
 
+from smcjax._core.context import setting
 from smcjax._core.trees import PyTree
 
 _VARIABLE = "SMCJAX_MEMORY_LIMIT"
@@ -91,14 +92,9 @@ def _cgroup_limits(
 _keeps_states = contextvars.ContextVar("keeps_states", default=False)
 
 
-@contextlib.contextmanager
-def keeping_states() -> Iterator[None]:
+def keeping_states() -> contextlib.AbstractContextManager[None]:
     """Tells the scans traced inside that a backward pass will need the state of every step."""
-    token = _keeps_states.set(True)
-    try:
-        yield
-    finally:
-        _keeps_states.reset(token)
+    return setting(_keeps_states, True)
 
 
 def is_keeping_states() -> bool:

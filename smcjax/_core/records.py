@@ -79,19 +79,22 @@ class Record(_Pickled):
     """A frozen dataclass and pytree that prints as a short table. Subclass it to make one."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
-    # The labels of its steps, which are no field and no part of the pytree. See `labels.py`.
-    __slots__ = ("_labels",)
+    # The labels of its steps, and a phrase on the size of its data. They are no fields and no part
+    # of the pytree. See `labels.py`.
+    __slots__ = ("_extent", "_labels")
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
         jax.tree_util.register_dataclass(cls)
 
     def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"_labels": getattr(self, "_labels", None)}
+        aside = {name: getattr(self, name, None) for name in Record.__slots__}
+        return super().__getstate__() | aside
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__({name: value for name, value in state.items() if name != "_labels"})
-        object.__setattr__(self, "_labels", state.get("_labels"))
+        super().__setstate__({k: v for k, v in state.items() if k not in Record.__slots__})
+        for name in Record.__slots__:
+            object.__setattr__(self, name, state.get(name))
 
     def _replace(self, **changes: PyTree) -> Self:
         return dataclasses.replace(self, **changes)
@@ -106,18 +109,24 @@ class Record(_Pickled):
         """How the field `name` is printed."""
         return brief(value)
 
+    def _notes(self) -> list[str]:
+        """The sentences that are printed below the table."""
+        extent = getattr(self, "_extent", None)
+        return [f"The data have {extent}."] if extent else []
+
     def __repr__(self) -> str:
         rows = self._rows()
         columns = range(max(map(len, rows), default=0))
         widths = [max(len(row[c]) for row in rows if c < len(row)) for c in columns]
         lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-        return "\n  ".join([type(self).__name__, *lines])
+        return "\n  ".join([type(self).__name__, *lines, *self._notes()])
 
     def _repr_html_(self) -> str:
         cell = '<td style="text-align:left">{}</td>'.format
         rows = ("".join(cell(html.escape(text)) for text in row) for row in self._rows())
         body = "".join(f"<tr>{row}</tr>" for row in rows)
-        return f"<table><caption>{type(self).__name__}</caption>{body}</table>"
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return f"<table><caption>{type(self).__name__}</caption>{body}</table>{notes}"
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))

@@ -15,14 +15,15 @@ _TIMES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.tim
 _NUMBERS = {bool, int, float, np.bool_, np.int32, np.int64, np.float32, np.float64}
 
 
-def is_pandas(value: object) -> bool:
-    return hasattr(value, "to_numpy")
+def is_tabular(value: object) -> bool:
+    """Whether `value` is a column or a table of pandas, Polars, Arrow or the like."""
+    return hasattr(value, "to_numpy") or hasattr(value, "column_names")
 
 
 def is_array_like(value: object) -> bool:
     if type(value) is tuple:
         return bool(value) and all(v is None or v is np.ma.masked or np.isscalar(v) for v in value)
-    return isinstance(value, list | range) or is_pandas(value)
+    return isinstance(value, list | range) or is_tabular(value)
 
 
 def as_arrays(name: str, data: Data, masked: float = np.nan) -> PyTree:
@@ -49,14 +50,12 @@ def _to_array(name: str, value: Data, masked: float) -> PyTree:
         value = _filled(value, masked)
         if isinstance(value, list) and is_traced(value):
             return jnp.asarray(value)
-        if is_pandas(value):
-            plain = value.to_numpy()
-            if plain.dtype == object:
-                for column_name, column in _columns(value):
-                    where = f"in the column {column_name!r}, "
-                    column.to_numpy(float, na_value=np.nan)
-                where, plain = "", value.to_numpy(float, na_value=np.nan)
-            value = plain
+        if is_tabular(value) and np.asarray(value).dtype == object:
+            parts = []
+            for column_name, column in _columns(value):
+                where = f"in the column {column_name!r}, "
+                parts.append(_as_floats(column))
+            where, value = "", np.column_stack(parts) if parts else _as_floats(value)
         array = np.asarray(value)
         if array.dtype == object:
             array = array.astype(float)
@@ -72,6 +71,18 @@ def _to_array(name: str, value: Data, masked: float) -> PyTree:
         if array.max() > limits.max or array.min() < limits.min:
             return array.astype(float)
     return array
+
+
+def _as_floats(column: Data) -> np.ndarray:
+    """A column of any of those libraries, with NaN for its nulls."""
+    if hasattr(column, "iloc"):
+        return column.to_numpy(float, na_value=np.nan)
+    return np.asarray(column).astype(float)
+
+
+def column_names(value: Data) -> list[Hashable]:
+    """Those of a table, and none for anything else."""
+    return list(getattr(value, "column_names", getattr(value, "columns", ())))
 
 
 def _items(value: object) -> Sequence[object]:
@@ -100,8 +111,8 @@ def _columns(value: Data) -> Iterator[tuple[Hashable, Data]]:
     """The named columns of a table or a structured array."""
     if hasattr(value, "columns") and hasattr(value, "items"):
         yield from value.items()
-    elif is_pandas(value) and hasattr(value, "columns"):  # such as Polars's
-        yield from ((name, value[name]) for name in value.columns)
+    elif is_tabular(value):
+        yield from ((name, value[name]) for name in column_names(value))
     elif isinstance(value, np.ndarray | np.void):
         yield from ((name, value[name]) for name in value.dtype.names or ())
 
@@ -115,8 +126,8 @@ def _find_time(value: Data) -> tuple[Hashable, ...] | None:
             return 0, name
     if hasattr(value, "columns"):
         return None
-    names = getattr(value, "index", None) if is_pandas(value) else None
-    value = value.to_numpy() if is_pandas(value) else value
+    names = value.index if hasattr(value, "iloc") else None
+    value = np.asarray(value) if is_tabular(value) else value
     if isinstance(value, np.ndarray) and value.dtype.kind in "mM":
         return (0,) * value.ndim
     for position, item in enumerate(_items(value)):

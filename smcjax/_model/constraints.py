@@ -27,6 +27,14 @@ class Constraint(Settings):
         """Whether `value` lies strictly inside the set."""
         return bool(np.isfinite(value).all())
 
+    def _at(self, value: np.ndarray) -> "Constraint":
+        """The part of the set that a search from `value` stays in."""
+        return self
+
+    def _varies(self) -> tuple[np.ndarray | bool, np.ndarray | bool]:
+        """Which free numbers have an effect, and which elements they move."""
+        return True, True
+
     def _to_free(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         return value
 
@@ -100,14 +108,20 @@ class Positive(Interval):
 
 
 class Simplex(Constraint):
-    """Positive elements that sum to one along the last axis, as in a transition matrix's rows."""
+    """Probabilities that sum to one along the last axis, as in a transition matrix's rows.
+
+    An element that is zero in the start stays zero. The others stay positive.
+    """
 
     _elementwise: ClassVar[bool] = False
 
     def _holds(self, value: np.ndarray) -> bool:
         return bool(
-            value.ndim and (value > 0).all() and (abs(value.sum(-1) - 1) < SUM_TOLERANCE).all()
+            value.ndim and (value >= 0).all() and (abs(value.sum(-1) - 1) < SUM_TOLERANCE).all()
         )
+
+    def _at(self, value: np.ndarray) -> Constraint:
+        return self if value.all() else SparseSimplex(value > 0)
 
     def _to_free(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.log(value[..., :-1]) - jnp.log(value[..., -1:])
@@ -120,6 +134,32 @@ class Simplex(Constraint):
 
     def _log_jacobian(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
         return jax.nn.log_softmax(self._logits(free)).sum(-1)
+
+
+class SparseSimplex(Simplex):
+    """A `Simplex` that is positive only on its `support`. In each row, those elements come last."""
+
+    support: np.ndarray
+
+    @property
+    def _order(self) -> np.ndarray:
+        return np.argsort(self.support, -1, stable=True).astype(np.int32)
+
+    def _varies(self) -> tuple[np.ndarray, np.ndarray]:
+        several = self.support.sum(-1, keepdims=True) > 1
+        return np.sort(self.support, -1)[..., :-1], self.support & several
+
+    def _to_free(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return super()._to_free(jnp.take_along_axis(value, self._order, -1))
+
+    def _logits(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        logits = jnp.take_along_axis(
+            super()._logits(free), np.argsort(self._order, -1).astype(np.int32), -1
+        )
+        return jnp.where(self.support, logits, -jnp.inf)
+
+    def _log_jacobian(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.where(self.support, jax.nn.log_softmax(self._logits(free)), 0).sum(-1)
 
 
 class PositiveDefinite(Constraint):
@@ -175,6 +215,14 @@ def is_bounded(constraint: Constraint) -> bool:
 
 def is_inside(constraint: Constraint, value: np.ndarray) -> bool:
     return constraint._holds(value)
+
+
+def narrowed(constraint: Constraint, start: np.ndarray) -> Constraint:
+    return constraint._at(start)
+
+
+def what_varies(constraint: Constraint) -> tuple[np.ndarray | bool, np.ndarray | bool]:
+    return constraint._varies()
 
 
 def unconstrain(constraint: Constraint, value: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from smcjax._core.labels import Labels, first_difference, from_index, labelled
+from smcjax._core.labels import AnyRecord, Labels, first_difference, from_index, labelled, labels_of
 from smcjax._core.records import Record
-from smcjax._core.trees import PyTree, describe, is_float, leading_size, same_structure
+from smcjax._core.trees import PyTree, describe, is_float, is_traced, leading_size, same_structure
 from smcjax._core.types import Data, Elements, Flag, Integer, Observation
 from smcjax._core.warnings import warn
-from smcjax._model.arrays import as_arrays, is_array_like, is_pandas
+from smcjax._model.arrays import as_arrays, is_array_like
+from smcjax._model.rounding import warn_of_rounding
 
 if TYPE_CHECKING:
     import pandas
@@ -74,6 +75,7 @@ def as_inputs(inputs: Data, num_steps: int) -> PyTree:
             f"{describe(inputs)}. Time is the leading axis; a constant belongs in params."
         )
     shared_labels(inputs=given)
+    warn_of_rounding("inputs", given, inputs)
     return inputs
 
 
@@ -115,11 +117,35 @@ def as_series(ys: Data, inputs: Data = None, mask: Data = None) -> Series:
         )
     if len(leaves[0]) == 0:
         raise ValueError("ys is empty. It needs at least one observation.")
-    series = Series(
-        ys, _as_mask(mask, ys, 1), as_inputs(as_arrays("inputs", inputs), len(leaves[0]))
-    )
+    series = Series(ys, _as_mask(mask, ys, 1), as_inputs(inputs, len(leaves[0])))
+    warn_of_rounding("ys", given["ys"], _without_masked(series), kinds="fiu")
     _compare_columns(given["ys"], mask, 1)
     return labelled(series, shared_labels(**given))
+
+
+def extent(series: Series, lengths: Data = None) -> str:
+    """The number of steps and the shape of an observation. A panel has its series' `lengths`."""
+    axes, steps = (1, len(series)) if lengths is None else (2, sum(lengths))
+    shapes = jax.tree.map(lambda leaf: str(leaf.shape[axes:]), series.ys)
+    each = "a number" if shapes == "()" else "of shape " + str(shapes).replace("'", "")
+    panel = "" if lengths is None else f"{len(lengths):,} series and "
+    return f"{panel}{steps:,} step{'s' * (steps != 1)}, each {each}"
+
+
+def from_series(result: AnyRecord, series: Series, *, steps: bool = True) -> AnyRecord:
+    """`result`, which prints the size of `series`, and has its labels if it has its `steps`."""
+    return labelled(result, labels_of(series) if steps else None, extent(series))
+
+
+def _without_masked(series: Series) -> PyTree:
+    """The observations on the host, with NaN for what the mask hides, which may be anything."""
+    if series.mask is None or is_traced(series):
+        return series.ys
+
+    def hide(y: Data, flags: Data) -> np.ndarray:
+        return np.where(np.asarray(flags, bool).T, np.asarray(y).T, np.nan).T
+
+    return jax.tree.map(hide, series.ys, series.mask)
 
 
 def as_step(y: Data, inputs: Data = None, mask: Data = None) -> Series:
@@ -182,7 +208,7 @@ def _indexes(name: str, data: Data) -> list[tuple[str, "pandas.Index"]]:
     return [
         (name + jax.tree_util.keystr(path), part.index)
         for path, part in parts
-        if is_pandas(part) and hasattr(part, "iloc")
+        if hasattr(part, "iloc")
     ]
 
 

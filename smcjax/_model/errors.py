@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 
+from smcjax._core.context import precise_products
 from smcjax._core.jit import is_module
 from smcjax._core.trees import describe, is_traced
 from smcjax._core.types import Params, PyTree
@@ -38,7 +39,8 @@ def call_user(
 ) -> PyTree:
     """`function(params, *arguments)`, whose errors name it. The last argument is a `Context`."""
     try:
-        return function(params, *arguments)
+        with precise_products():
+            return function(params, *arguments)
     except GradientError:
         raise
     except tuple(_MENDS) as error:
@@ -97,6 +99,7 @@ def user_distribution(
                 "dist.Deterministic(value); for your own sampler, dist.Simulator(lambda key: ...)."
             ) from None
 
-    distribution = in_any_mode(make) if is_traced(arguments) else make()
+    params, ctx = arguments[0], arguments[-1]
+    distribution = in_any_mode(make, params, ctx) if is_traced(arguments) else make()
     call_user(name, lambda *_: check_steps(distribution), *arguments)
     return distribution

@@ -8,13 +8,23 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from smcjax._core.trees import PyTree, default_float, describe, is_float, shapes_of, zeros_like
-from smcjax._core.types import Key, Params, Scalar, State
+from smcjax._core.trees import (
+    PyTree,
+    default_float,
+    describe,
+    flatten,
+    has_nan,
+    is_float,
+    select,
+    shapes_of,
+    zeros_like,
+)
+from smcjax._core.types import Flag, Key, Params, Scalar, State
 from smcjax._model.data import StepData
 from smcjax._model.errors import user_distribution
-from smcjax._model.model import Cloud, Context, Law, Model, assimilate
+from smcjax._model.model import Cloud, Context, Law, Model, assimilate, holds_summary
 from smcjax._numerics.dependence import reads
-from smcjax._numerics.derivatives import guard
+from smcjax._numerics.derivatives import any_in_batch, frozen, guard
 from smcjax.dist._base import (
     Distribution,
     ShapeMismatch,
@@ -75,9 +85,7 @@ class StepModel:
 
     def observation(self, x: State, x_prev: State) -> Distribution:
         """The distribution of the observation, given the state `x`."""
-        ctx = context_of(self, x_prev=zeros_like(x) if x_prev is None else x_prev)
-        function = self.model.observation
-        return user_distribution("The model's observation", function, self.params, x, ctx)
+        return _observation(self, x, _observation_context(self, x, x_prev))
 
     def log_observation(self, x: State, x_prev: State) -> Scalar:
         """log p(y | x), a scalar, with the missing elements of y integrated out."""
@@ -99,6 +107,42 @@ class StepModel:
         """
         ctx = context_of(self, x_prev=zeros_like(x) if x_prev is None else x_prev)
         return assimilate(self.model, self.params, x, self.data, ctx)
+
+
+def _observation(step: StepModel, x: State, ctx: Context) -> Distribution:
+    return user_distribution("The model's observation", step.model.observation, step.params, x, ctx)
+
+
+def _observation_context(step: StepModel, x: State, x_prev: State) -> Context:
+    """Its inputs have ones for the NaNs that reach only missing elements of the observation.
+
+    The value ignores those, but a reverse-mode derivative would multiply them by zero.
+    """
+    ctx, data = context_of(step, x_prev=zeros_like(x) if x_prev is None else x_prev), step.data
+    has_floats = any(map(is_float, jax.tree.leaves(data.inputs)))
+    if data.observed is None or not has_floats or holds_summary(step.model):
+        return ctx
+    filled = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), 1, a) if is_float(a) else a, ctx.inputs)
+    flags = flatten(data.observed)
+    unread = ~flags.any()
+
+    def only_missing_are_reached() -> Flag:
+        # A model may fill in its inputs itself, and must then see them as they are.
+        probe = jax.tree.map(jnp.ones_like, x)
+        raw, mended = (
+            _observation(step, probe, ctx._replace(inputs=own, x_prev=probe))
+            for own in (ctx.inputs, filled)
+        )
+        if not has_density(raw):
+            return jnp.asarray(False)
+        check_observation(step, raw)
+        fits = [observed_log_prob(law, data.y, data.observed) for law in (raw, mended)]
+        return has_nan(raw) & (fits[0] == fits[1])
+
+    if flags.size > 1:
+        doubtful = any_in_batch(has_nan(ctx.inputs) & ~flags.all())
+        unread |= frozen(lambda: jax.lax.cond(doubtful, only_missing_are_reached, lambda: doubtful))
+    return ctx._replace(inputs=select(unread, filled, ctx.inputs))
 
 
 def context_of(step: StepModel, **extra: PyTree) -> Context:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
+from smcjax._core.checks import listed
 from smcjax._core.jit import is_module
 from smcjax._core.records import Record, Settings, brief, static_field
 from smcjax._core.trees import default_float, is_traced
@@ -23,7 +24,9 @@ from smcjax._model.constraints import (
     is_elementwise,
     is_inside,
     log_jacobian,
+    narrowed,
     unconstrain,
+    what_varies,
 )
 
 Free: TypeAlias = Float[Array, " P"]
@@ -156,7 +159,9 @@ def broadcast_prefix(
     for name in given.keys() - parts.keys():
         close = difflib.get_close_matches(str(name), list(map(str, parts)), 1)
         hint = f"Did you mean {close[0]!r}?" if close else "Remove it, or add it to params."
-        raise ValueError(f"{argument} names {name!r}, but {where} has only {list(parts)}. {hint}")
+        raise ValueError(
+            f"{argument} names {name!r}, but {where} has only [{listed(parts)}]. {hint}"
+        )
     return [
         entry
         for name, part in parts.items()
@@ -269,8 +274,9 @@ def parameter_transform(
             hold = True
         leaves.append(leaf)
         if _is_estimated(name, leaf, hold):
-            slots.append(_slot(number, name, leaf, rule or Constraint(), hold, start))
-            start += len(slots[-1].moving)
+            slot = _slot(number, name, leaf, rule or Constraint(), hold, start)
+            slots += [slot] * bool(len(slot.moving))
+            start += len(slot.moving)
     if not slots:
         raise ValueError("There is nothing to estimate: params holds no number that is not fixed.")
     return ParameterTransform(jax.tree.unflatten(structure, leaves), tuple(slots))
@@ -302,8 +308,10 @@ def _slot(number: int, name: str, leaf: Any, rule: Constraint, hold: Any, start:
         if not is_inside(rule, value[~held] if is_elementwise(rule) else value):
             wanted = "be finite" if type(rule) is Constraint else f"lie strictly inside {rule!r}"
             raise ValueError(f"{name} must {wanted}, but it is {brief(value)}. Start elsewhere.")
+        rule = narrowed(rule, value)
     free_shape = jax.eval_shape(
         functools.partial(unconstrain, rule), jax.ShapeDtypeStruct(shape, default_float())
     ).shape
-    moving = np.flatnonzero(~held) if is_elementwise(rule) else np.arange(int(np.prod(free_shape)))
+    moves = ~held if is_elementwise(rule) else np.broadcast_to(what_varies(rule)[0], free_shape)
+    moving = np.flatnonzero(moves)
     return _Slot(number, name, rule, free_shape, start, moving)

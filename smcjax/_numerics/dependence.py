@@ -21,9 +21,13 @@ _JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "argmax", "a
 
 def reads(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     """Whether the result of `function` may depend on its argument."""
+    return any(results_reached(function, argument))
+
+
+def results_reached(function: Callable[[PyTree], PyTree], argument: PyTree) -> list[bool]:
+    """For each leaf of the result of `function`, whether it may depend on the argument."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    outputs = _follow(jaxpr, [frozenset([_ARGUMENT])] * len(jaxpr.invars), [], None)
-    return any(outputs)
+    return list(map(bool, _follow(jaxpr, [frozenset([_ARGUMENT])] * len(jaxpr.invars), [], None)))
 
 
 def jumps_in(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:

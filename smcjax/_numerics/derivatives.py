@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool
 
+from smcjax._core.context import setting
 from smcjax._core.trees import PyTree, is_float, is_traced
 from smcjax._core.types import Elements, Flag, Scalar
 
@@ -61,27 +62,17 @@ def _with_inputs(change: Callable[[Array], Array], function: Callable[[], PyTree
 _may_raise = contextvars.ContextVar("may_raise", default=True)
 
 
-@contextlib.contextmanager
-def refusing_with_nan() -> Iterator[None]:
+def refusing_with_nan() -> contextlib.AbstractContextManager[None]:
     """Makes `guard` give NaN and not raise, for code in a branch that may never be taken."""
-    token = _may_raise.set(False)
-    try:
-        yield
-    finally:
-        _may_raise.reset(token)
+    return setting(_may_raise, False)
 
 
 _guarding = contextvars.ContextVar("guarding", default=True)
 
 
-@contextlib.contextmanager
-def unguarded() -> Iterator[None]:
+def unguarded() -> contextlib.AbstractContextManager[None]:
     """Makes `guard` do nothing, for a gradient that only suggests steps which values then judge."""
-    token = _guarding.set(False)
-    try:
-        yield
-    finally:
-        _guarding.reset(token)
+    return setting(_guarding, False)
 
 
 def guard(value: PyTree, watched: PyTree, message: str) -> PyTree:

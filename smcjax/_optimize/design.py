@@ -144,13 +144,22 @@ class Design:
         share = self._share * (_SHRINK if shrinks else _SHRINK**-0.5)
         self._share = float(np.clip(share, _LEAST_SHARE, 1))
 
+    def forget_beyond(self, x: Vector, held: Mask) -> None:
+        """Drops the rounds that lie over a unit from `x` in a coordinate that is on a boundary.
+
+        The stencil is wide there, so they would count as near, though the curvature was another.
+        """
+        reach = np.where(held, self.units(x), np.inf)
+        near = [each for each in self.rounds if (np.abs(each.points[0] - x) <= reach).all()]
+        self.rounds = near if len(near) >= BATCH else self.rounds
+
     def stretch(self, flat: Mask, bent: Mask) -> bool:
         """Lets the stencil reach further in the `flat` coordinates that allow it, if any do.
 
-        The `bent` ones have shown some curvature, so their units were not far off.
+        The `bent` ones show some curvature of their own, so their units are not far off.
         """
-        limit = np.where(bent, _STRETCH_IF_BENT * self._stretch, np.inf)
-        self._most_stretch = np.minimum(self._most_stretch, limit)
+        limit = np.minimum(self._most_stretch, _STRETCH_IF_BENT * self._stretch)
+        self._most_stretch = np.where(bent, limit, _MOST_STRETCH)
         grows = flat & ~self.problem.has_unit & (self._stretch < self._most_stretch)
         self._stretch = self._stretch * np.where(grows, _MOST_WIDENING, 1)
         return bool(grows.any())

@@ -3,7 +3,6 @@
 import collections
 import functools
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from smcjax._core.trees import default_float
 from smcjax._core.types import PyTree
 from smcjax._model.transform import ParameterTransform
 from smcjax._optimize import quadratic
+from smcjax._optimize.clock import Clock, OutOfTime
 from smcjax._optimize.evaluation import (
     BATCH,
     SOUND,
@@ -26,7 +26,7 @@ from smcjax._optimize.evaluation import (
     gradient_covariance,
     pooled,
 )
-from smcjax._optimize.history import OutOfTime, Trajectory
+from smcjax._optimize.history import Trajectory
 from smcjax._optimize.loop import Backtracking, Outcome, iterate
 from smcjax._optimize.maximize import ImpossibleStart, Maximum, cut_short, outcome_of
 from smcjax._optimize.objective import Objective, Problem, Setting
@@ -170,16 +170,16 @@ class _Tally:
     """Evaluates for a search of many parameters, and keeps only the latest and the best."""
 
     def __init__(self, stepper: Stepper, run: _Descent, bar: Progress, deadline: float) -> None:
-        self.deadline = deadline
+        self.clock = Clock(deadline)
         self.count, self._peak = run.path()[-1][::2] if len(run.history) else (0, math.nan)
         self.best, self._stepper, self._bar = (run.x, self._peak), stepper, bar
         self.latest: collections.deque[Evaluation] = collections.deque(maxlen=_WINDOW)
 
     def evaluate(self, x: Vector) -> Evaluation:
-        if self.count and time.monotonic() > self.deadline:
-            raise OutOfTime
         objective, setting = self._stepper.objective, self._stepper.setting
-        found = objective.evaluate(setting, x, self.count)
+        found = self.clock.run(
+            lambda: objective.evaluate(setting, x, self.count), 1, not self.count
+        )
         if found.is_finite:
             # Second differences show the values' noise and not their trend.
             values = [each.value for each in self.latest if each.is_finite]
@@ -225,7 +225,6 @@ def maximize_many(
             run = after
             journal.save(run)
         journal.save(run, force=True)
-        tally.deadline = math.inf
         converged = run.plateaus >= _PLATEAUS
         free = run.centre if converged else run.x
         last = [tally.evaluate(free) for _ in range(2)]

@@ -8,7 +8,6 @@ A saved row is the point (P) and then the fields of its `Evaluation`, flattened.
 """
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from smcjax._core.progress import Progress
 from smcjax._core.trees import default_float
+from smcjax._optimize.clock import Clock
 from smcjax._optimize.evaluation import CENTRES, FOLDS, SOUND, Batch, Evaluation, Vector
 from smcjax._optimize.expected import Expected
 from smcjax._optimize.stencil import Stencil
@@ -39,10 +39,6 @@ _LUCK = 2.0
 
 class OutOfSteps(Exception):
     """The search has used all the evaluations that it was allowed."""
-
-
-class OutOfTime(Exception):
-    """The search has passed its deadline."""
 
 
 class Degenerate(Exception):
@@ -82,7 +78,7 @@ class History:
     ) -> None:
         self.count = 0
         self.setting: object = None
-        self.stage, self.luck, self.deadline = "start", _LUCK, deadline
+        self.stage, self.luck, self.clock = "start", _LUCK, Clock(deadline)
         self.path: Trajectory = []
         self._size, self._journal, self._bar = size, journal, bar
         widths = [size, 1, size, size**2, 1, 1, len(SOUND), FOLDS * size, CENTRES + 2 * size]
@@ -116,8 +112,6 @@ class History:
             raise OutOfSteps
         number, point = self.count, _as_point(x)
         if not self._is_known(point, setting):
-            if self.path and time.monotonic() > self.deadline:
-                raise OutOfTime
             call = compute, setting, point, number - paired
             self._append(point, self._expected.evaluate(*call, setting is self._compiled))
             self._compiled = setting

@@ -8,6 +8,7 @@ import numpy as np
 
 from smcjax._numerics.derivatives import GradientError
 from smcjax._optimize import quadratic
+from smcjax._optimize.clock import OutOfTime
 from smcjax._optimize.design import Design, survey
 from smcjax._optimize.evaluation import (
     BATCH,
@@ -23,7 +24,7 @@ from smcjax._optimize.evaluation import (
     gradient_covariance,
     pooled,
 )
-from smcjax._optimize.history import WINDOW, Degenerate, OutOfSteps, OutOfTime, Trajectory
+from smcjax._optimize.history import WINDOW, Degenerate, OutOfSteps, Trajectory
 from smcjax._optimize.loop import Outcome, iterate
 from smcjax._optimize.newton import CURVATURE_ERROR, LOCATION_ERROR, Newton
 from smcjax._optimize.objective import Problem, Setting, Tuner
@@ -254,7 +255,7 @@ def _conclude(
             metric, places = solver.metric[np.ix_(inside, inside)], problem.moving[inside]
             covariance[np.ix_(places, places)] = quadratic.inverse(metric) if len(places) else 0
     before, runs = history.latest(WINDOW), 1 if problem.exact else 2 * BATCH
-    history.limit = history.deadline = math.inf
+    history.limit = math.inf
     if isinstance(problem.setting, Stencil):
         plain = problem.replace(setting=values_only(problem.setting, size))
         runs //= CENTRES

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from smcjax._core.cores import on_all_cores
 from smcjax._core.trees import default_float
 from smcjax._optimize.evaluation import Batch, Evaluation, Mask, Setting, Vector
 from smcjax._optimize.history import History
+from smcjax._optimize.stencil import Run, Stencil
 
 # A long sum is taken to be off by this many times the machine's precision.
 _ROUNDING = 16
@@ -22,6 +24,9 @@ class Objective(Protocol):
 
     def evaluate(self, setting: Setting, free: Vector, stream: int) -> Evaluation:
         """An estimate from the random numbers of `stream`. It must be a pure function."""
+
+    def run_once(self, setting: Setting, free: Vector, stream: int, number: int) -> Run:
+        """An estimate without derivatives: that `number` of those from `stream`."""
 
     def fallback(self, setting: Setting) -> Setting:
         """What to use in place of a setting whose evaluation was `singular`."""
@@ -82,7 +87,7 @@ class Problem:
 
     def evaluate(self, x: Vector, paired: bool = False) -> Evaluation:
         """One evaluation. If `paired`, it has the random numbers of the one before."""
-        compute, free = self.objective.evaluate, self.whole(x)
+        compute, free = self._compute, self.whole(x)
         if self.exact and (known := self.history.recall(self.setting, free)) is not None:
             compute = lambda *_: known  # noqa: E731
         figures = self.objective.figures(self.setting)
@@ -94,6 +99,21 @@ class Problem:
         information = found.information[np.ix_(self.moving, self.moving)]
         gradient, folded = found.gradient[self.moving], found.folded[:, self.moving]
         return found._replace(gradient=gradient, information=information, folded=folded)
+
+    def _compute(self, setting: Setting, free: Vector, stream: int) -> Evaluation:
+        objective, clock = self.objective, self.history.clock
+        # A search needs one point to return.
+        size, must = objective.figures(setting).get("particles", 1), not self.history.path
+        if not isinstance(setting, Stencil):
+            work = size * (1 + len(free))
+            return clock.run(lambda: objective.evaluate(setting, free, stream), work, must)
+        points = setting.points(free)
+
+        def run(number: int) -> Run:
+            call = setting.inner, points[number], stream, number
+            return clock.run(lambda: objective.run_once(*call), size, must)
+
+        return setting.evaluation(on_all_cores(run, len(points)))
 
     def sample(self, x: Vector, count: int) -> Batch:
         """Those of `count` evaluations at `x` that are finite. One is enough if they are exact."""

@@ -3,11 +3,12 @@
 import contextlib
 import contextvars
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
+from smcjax._core.context import setting
 from smcjax._core.warnings import warn
 from smcjax._optimize.evaluation import SOUND, Degeneracy, Evaluation
 
@@ -40,14 +41,9 @@ def usual_degeneracy(batch: Sequence[Evaluation]) -> Degeneracy:
     return found[-1] if 2 * len(found) > len(batch) else SOUND
 
 
-@contextlib.contextmanager
-def raising_interrupts() -> Iterator[None]:
+def raising_interrupts() -> contextlib.AbstractContextManager[None]:
     """Within this, Ctrl-C in a fit saves the checkpoint and then raises, as elsewhere in Python."""
-    token = _returning.set(False)
-    try:
-        yield
-    finally:
-        _returning.reset(token)
+    return setting(_returning, False)
 
 
 def absorb_interrupt(message: str, num_steps: int) -> None:

@@ -37,6 +37,7 @@ _MOST_ROUNDS = 40  # Near the maximum, before a direction that stays in doubt co
 _DEFINITE = 0.15  # A curvature is positive if it is above this,
 _SURE = 2  # by so many of its errors.
 _LOOSE = 0.6  # With less curvature of its own, a coordinate may be on a boundary.
+_FAR_WIDER = 3  # A stencil is far wider than another if by this factor.
 _LEAST_CURVATURE = 0.4  # With less in a logarithm or a logit, the boundary fits about as well.
 _INVOLVED = 0.5  # A coordinate is blamed for a direction if it has this share of the largest part.
 
@@ -71,7 +72,9 @@ class Surface:
         self.location_error = self.curvature_error = math.inf
         self.suspects: Mask = np.zeros(len(self.x), bool)
         self.held: Mask = self.suspects
-        self._has_bent: Mask = self.suspects
+        # For each coordinate, where it last showed a curvature, and the stencil's width there.
+        self._bent_at, self._bent_width = self.x, np.full(len(self.x), np.inf)
+        self._bent = self._levelled = self.suspects
         self._effort, self._curvature_goal = effort, max(curvature_goal, _CURVATURE_ERROR)
         self._settled = False
         self._reach, self._at_reach, self._level = _FIRST_REACH, False, -math.inf
@@ -86,6 +89,8 @@ class Surface:
         design = self.design
         if not design.rounds and not design.add_round(self.x):
             return Outcome.BLOCKED
+        if self._rounds_still:
+            design.forget_beyond(self.x, self.held)
         local, noise = design.surface(self.x), design.noise
         sizes, ways = np.linalg.eigh(local.fit.curvature)
         errors, along = local.fit.curvature_errors(ways.T), local.back.T @ ways
@@ -111,7 +116,7 @@ class Surface:
 
         outcome = self._verdict(local, ways[:, flat])
         design.reshape(local, self.metric)
-        if self._rounds_near and design.stretch(self.suspects, self._has_bent):
+        if self._rounds_near and design.stretch(self.suspects & ~self._levelled, self._bent):
             outcome = None
         precise = (definite | flat).all() and losses[definite].sum() < enough
         waited = self._rounds_near >= _FEWEST_ROUNDS and not 0 < self._rounds_flat < _FEWEST_ROUNDS
@@ -173,10 +178,8 @@ class Surface:
         self.suspects = np.asarray(_involved((axes @ flat).T / widths).any(0))
         own, has_unit = back.T * widths[:, None], self.design.problem.has_unit
         bends = np.sum(own @ fit.curvature * own, 1)
-        # A coordinate that has bent and is now flat has a boundary too, as a user's logarithm has.
-        if self._rounds_near:
-            self._has_bent = self._has_bent | (bends - _SURE * fit.curvature_errors(own) > _LOOSE)
-        self.held = self.suspects & (bends < _LOOSE) & (has_unit | self._has_bent)
+        self._note_bends(bends, _SURE * fit.curvature_errors(own), widths)
+        self.held = self.suspects & (bends < _LOOSE) & (has_unit | self._levelled)
         self.held |= has_unit & (np.diag(self.metric) < _LEAST_CURVATURE)
         if self.held.sum() < flat.shape[1]:
             self.held, self.curvature_error = np.zeros_like(self.held), math.inf
@@ -191,6 +194,19 @@ class Surface:
         goal = self._curvature_goal * float(np.clip(runs / _MANY_RUNS, 1, _EASING))
         is_precise = self.curvature_error <= goal or self._rounds_near >= _MOST_ROUNDS
         return Outcome.CONVERGED if is_precise else None
+
+    def _note_bends(self, bends: Vector, margins: Vector, widths: Vector) -> None:
+        """Finds the coordinates that have levelled off, as a user's own logarithm does.
+
+        Such a one had a curvature elsewhere, and a far wider stencil shows none here.
+        """
+        # Flat where it seemed bent, it was only noise that bent it.
+        refuted = (bends < _LOOSE) & (np.abs(self.x - self._bent_at) < self._bent_width)
+        self._bent_width = np.where(refuted & (widths > self._bent_width), np.inf, self._bent_width)
+        self._bent = bent = (bends - margins > _LOOSE) & (self._rounds_near > 0)
+        self._bent_at = np.where(bent, self.x, self._bent_at)
+        self._bent_width = np.where(bent, widths, self._bent_width)
+        self._levelled = widths > _FAR_WIDER * self._bent_width
 
 
 def _involved(parts: np.ndarray) -> Mask:

@@ -1,9 +1,11 @@
 """Checkpoints: the progress of a long estimator, kept in a folder."""
 
+import contextlib
 import dataclasses
 import numbers
 import os
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from smcjax._core.trees import PyTree, default_float
 from smcjax._storage.archive import Arrays, Manifest, read_archive
-from smcjax._storage.atomic import PathLike, check_writable, write_error
+from smcjax._storage.atomic import PathLike, check_writable, locked, write_error
 from smcjax._storage.files import is_writer, rebuild, write_tree
 from smcjax._storage.fingerprint import fingerprint
 from smcjax._storage.journal import Journal, Probe
@@ -89,7 +91,7 @@ class FileJournal(Journal):
         self._path = Path(checkpoint.folder).absolute() / _FILE_NAME
         self._interval = checkpoint.every_seconds
         self._next_save = -np.inf
-        self._task = task
+        self._task, self._has_saved = task, False
         identity = {"precision": default_float()} | identity
         self._identity = {name: _summary(value) for name, value in identity.items()}
         if self._read() is None and is_writer():
@@ -111,10 +113,24 @@ class FileJournal(Journal):
             return
         jax.block_until_ready(tree)  # Time spent computing is not the cost of a save.
         started = time.monotonic()
-        write_tree(self._path, tree, checkpoint={"task": self._task, "identity": self._identity})
+        with self._as_owner():
+            write_tree(
+                self._path, tree, checkpoint={"task": self._task, "identity": self._identity}
+            )
         now = time.monotonic()
         pause = _WORK_PER_WRITE * (now - started) if self._interval is None else self._interval
         self._next_save = now + pause
+
+    @contextlib.contextmanager
+    def _as_owner(self) -> Iterator[None]:
+        """Raises if another run has saved here meanwhile. Of two first saves, one waits."""
+        if self._has_saved or not is_writer():
+            yield
+            return
+        with contextlib.nullcontext() if self._path.exists() else locked(self._path.parent):
+            self._read()
+            yield
+        self._has_saved = True
 
     def _is_due(self, tree: PyTree) -> bool:
         due = time.monotonic() >= self._next_save

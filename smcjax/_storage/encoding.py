@@ -6,7 +6,7 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from smcjax import resampling
-from smcjax._core.labels import labelled, labels_of
+from smcjax._core.labels import extent_of, labelled, labels_of
 from smcjax._core.records import Settings
 from smcjax._core.trees import PyTree
 from smcjax._storage.archive import Arrays
@@ -73,6 +73,7 @@ def encode(value: PyTree, arrays: Arrays, where: str = "value", static: bool = F
             for field in dataclasses.fields(value)
         }
         node = {"type": "record", "name": stored_name(kind), "fields": fields}
+        node |= {"extent": extent} if (extent := extent_of(value)) else {}
         labels = labels_of(value)
         return node if labels is None else node | {"labels": part("labels", labels)}
     if (opened := children(value)) is not None:
@@ -126,7 +127,7 @@ def decode(node: Node, arrays: Arrays, like: PyTree = None, where: str = "value"
         fields = node["fields"].items()
         values = {name: part(name, item, getattr(like, name, None)) for name, item in fields}
         labels = part("labels", node["labels"], None) if "labels" in node else None
-        return labelled(build_record(cls, values), labels)
+        return labelled(build_record(cls, values), labels, node.get("extent"))
     if kind == "omitted":
         if node.get("function") in _FUNCTIONS:
             return _FUNCTIONS[node["function"]]

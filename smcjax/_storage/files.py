@@ -2,10 +2,10 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
 
 import jax
 
+from smcjax._core.context import setting
 from smcjax._core.trees import PyTree
 from smcjax._storage.archive import Arrays, Manifest, damaged, read_archive, write_archive
 from smcjax._storage.atomic import PathLike
@@ -77,14 +77,9 @@ def write_tree(path: PathLike, tree: PyTree, **entries: object) -> None:
 _alone = contextvars.ContextVar("alone", default=False)
 
 
-@contextlib.contextmanager
-def working_alone() -> Iterator[None]:
+def working_alone() -> contextlib.AbstractContextManager[None]:
     """For work that no other process shares, which this one must therefore save itself."""
-    token = _alone.set(True)
-    try:
-        yield
-    finally:
-        _alone.reset(token)
+    return setting(_alone, True)
 
 
 def is_writer() -> bool:

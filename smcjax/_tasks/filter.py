@@ -25,9 +25,11 @@ from smcjax._core.types import (
     Particles,
     Scalar,
 )
-from smcjax._model.data import Series
+from smcjax._model.data import Series, from_series
 from smcjax._model.model import Model, check_function
 from smcjax._model.step import StepModel
+from smcjax._plan.defaults import Need
+from smcjax._tasks.arguments import prepare
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._collapse import Collapse, find_collapse
 from smcjax.filters._method import (
@@ -35,12 +37,13 @@ from smcjax.filters._method import (
     Method,
     StepInfo,
     check_state,
+    cloud_size,
     num_shards,
     run_method,
     state_moments,
     state_quantiles,
 )
-from smcjax.filters._scan import Scanned, cloud_size, prepare, report, scan_filter
+from smcjax.filters._scan import Scanned, report, scan_filter
 from smcjax.filters._status import StepResult
 
 
@@ -104,12 +107,15 @@ def log_likelihood(
     model: Model,
     params: Params,
     ys: Data,
-    method: Method,
+    method: Method | None = None,
     *,
     inputs: Data = None,
     mask: Data = None,
 ) -> Scalar:
     """The scalar log p(y_0, ..., y_(T-1)), or a particle filter's estimate of it.
+
+    With no `method`, it takes `Kalman()` or a `Grid` where they are exact, and else a
+    `TwistedFilter` if the model has Gaussian noise to guide, or `ParticleFilter(1024)`.
 
     The arguments are those of `filter`. `jax.grad` of it is a consistent estimate of the score,
     and `jacfwd`, `jacrev`, `hessian` and `vmap` work too. It is -inf, with a zero gradient, if an
@@ -122,7 +128,9 @@ def log_likelihood(
         >>> round(float(smc.log_likelihood(key, model, params, ys, smc.Kalman())), 1)
         -641.6
     """
-    series = prepare("log_likelihood", key, model, ys, method, inputs, mask)
+    series, method = prepare(
+        "log_likelihood", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask
+    )
     result = _log_likelihood(key, model, params, series, method)
     report(result, model, params, series, collapse=result.collapse)
     return result.log_likelihood
@@ -147,7 +155,7 @@ def filter(
     model: Model,
     params: Params,
     ys: Data,
-    method: Method,
+    method: Method | None = None,
     *,
     inputs: Data = None,
     mask: Data = None,
@@ -163,7 +171,8 @@ def filter(
         model: The model.
         params: Its parameters, any pytree.
         ys: The observations, with time on the leading axis (T,). NaN means missing.
-        method: How to filter, such as `ParticleFilter(1024)` or `Kalman()`.
+        method: How to filter. By default `Kalman()` or a `Grid` where they are exact, unless
+            `summary` or `store_particles` asks for particles; and else `ParticleFilter(1024)`.
         inputs: Known covariates, with the leading axis (T,).
         mask: False where an observation is missing. Shaped (T,), or like `ys`.
         state: The `state` of an earlier result, which `ys` then continues.
@@ -182,7 +191,8 @@ def filter(
         >>> out.mean.shape, round(float(out.mean[-1]))
         ((100,), 798)
     """
-    series = prepare("filter", key, model, ys, method, inputs, mask)
+    need = Need.ANCESTORS if summary or store_particles else Need.FILTERING
+    series, method = prepare("filter", need, key, model, params, ys, method, inputs, mask, state)
     if state is not None:
         check_state(method, state)
     if summary is not None:
@@ -193,7 +203,7 @@ def filter(
     report(result, model, params, series, state, collapse_of(result))
     labels = labels_of(series)
     result = result._replace(state=labelled(result.state, recent(labels, labels_of(state))))
-    return labelled(result, labels)
+    return from_series(result, series)
 
 
 def collapse_of(result: FilterResult) -> Collapse | None:

@@ -15,7 +15,7 @@ from smcjax._core.jit import jit
 from smcjax._core.labels import Labels, following, from_index, labelled, labels_of, table_index
 from smcjax._core.memory import check_fits, size_of
 from smcjax._core.records import Record, columns, dataframe, quantile_columns
-from smcjax._core.trees import PyTree, default_float, index, is_traced
+from smcjax._core.trees import PyTree, default_float, index, is_float, is_traced
 from smcjax._core.types import (
     Data,
     DataFrame,
@@ -35,11 +35,16 @@ from smcjax._numerics.dependence import reads
 from smcjax._numerics.derivatives import guard
 from smcjax._numerics.weights import weighted_moments, weighted_quantiles
 from smcjax._tasks.filter import as_levels
-from smcjax._tasks.simulate import draw_step
+from smcjax._tasks.simulate import FAILED_DRAW, Drawn, as_nan, draw_state, draw_step
 from smcjax.dist._base import has_sampler
 from smcjax.filters._cloud import ParticleState
-from smcjax.filters._method import FilterState, sample_states, state_moments, state_quantiles
-from smcjax.filters._scan import cloud_size
+from smcjax.filters._method import (
+    FilterState,
+    cloud_size,
+    sample_states,
+    state_moments,
+    state_quantiles,
+)
 
 _CALL = "forecast(key, model, params, state, horizon)"
 # By default a forecast's mean is right to at least 1/64 of a standard deviation.
@@ -121,7 +126,9 @@ def forecast(
         quantiles: Levels (Q,) from 0 to 1, at which to report each element.
 
     Returns:
-        A `ForecastResult`. Its summaries are those of the draws, also after an exact method.
+        A `ForecastResult`. Its summaries are those of the draws, also after an exact method. They
+        are NaN, with a warning, in a row where a draw fails, as a count beyond 2e9 does. Under a
+        JAX transformation, failed counts and their quantiles are -1.
 
     Example:
         >>> import jax, smcjax as smc
@@ -147,14 +154,20 @@ def forecast(
     sizes = {"horizon": horizon, "num_samples": whole_number("num_samples", num_samples)}
     labels = _future_labels(state, inputs, horizon)
     inputs = as_inputs(inputs, horizon)
-    result = _forecast(key, model, params, state, inputs, as_levels(quantiles), **sizes)
+    result, failed = _forecast(key, model, params, state, inputs, as_levels(quantiles), **sizes)
     if not is_traced(result):
         means = jax.tree.leaves((result.mean, result.observation_mean))
         finite = np.all([np.isfinite(leaf).reshape(horizon, -1).all(1) for leaf in means], axis=0)
         if not finite.all():
             warn(
-                f"The forecast is NaN or infinite at row {finite.argmin()}. Look for a filter that "
-                "failed, a NaN in inputs, a parameter outside its range, or a state that overflows."
+                f"The forecast is NaN or infinite at row {finite.argmin()}, as after a filter that "
+                f"failed. {FAILED_DRAW}"
+            )
+            result = result._replace(
+                states=as_nan(failed[0], result.states),
+                observations=as_nan(failed[1], result.observations),
+                quantiles=as_nan(failed[0].any(1), result.quantiles),
+                observation_quantiles=as_nan(failed[1].any(1), result.observation_quantiles),
             )
     return labelled(result, labels)
 
@@ -186,7 +199,8 @@ def _forecast(
     *,
     horizon: int,
     num_samples: int,
-) -> ForecastResult:
+) -> tuple[ForecastResult, tuple[Array, Array]]:
+    """The result, and which of its states and of its observations have failed."""
     start_key, key = prng.split(prng.stream(key, prng.Stream.FORECAST))
     times = state.t + 1 + jnp.arange(horizon, dtype=jnp.int32)
     steps = prng.fold_in(key, times), times, inputs
@@ -197,46 +211,61 @@ def _forecast(
     )
     model = plain_model(model)
 
-    def draw(
-        key: Key, t: Integer, inputs: PyTree, x_prev: State, y_prev: Observation
-    ) -> tuple[State, Observation]:
+    def draw(key: Key, t: Integer, inputs: PyTree, x_prev: State, y_prev: Observation) -> Drawn:
         step = StepModel(model, params, StepData(t, None, None, inputs, y_prev))
         if not has_sampler(step.observation(x_prev, x_prev)):
-            return _draw_unobserved(key, step, x_prev), None
-        x, y = draw_step(key, step, x_prev)
-        check_same_observation(y_prev, y)
-        return x, y
+            x, failed = _draw_unobserved(key, step, x_prev)
+            return Drawn(x, None, failed, failed)
+        drawn = draw_step(key, step, x_prev)
+        check_same_observation(y_prev, drawn.y)
+        return drawn
 
     def advance(
-        previous: tuple[Particles, PyTree], row: tuple[Key, Integer, PyTree]
-    ) -> tuple[PyTree, dict[str, PyTree]]:
+        previous: tuple[Particles, PyTree, Array], row: tuple[Key, Integer, PyTree]
+    ) -> tuple[PyTree, PyTree]:
         key, t, inputs = row
         keys = prng.particle_keys(key, num_samples)
-        xs, ys = jax.vmap(draw, (0, None, None, 0, 0))(keys, t, inputs, *previous)
-        cloud = ParticleState(t, None, xs, log_weights)
+        xs, ys, *failed = jax.vmap(draw, (0, None, None, 0, 0))(keys, t, inputs, *previous[:2])
+        lost = previous[2] | failed[0]
+        unseen, cloud = lost | failed[1], ParticleState(t, None, xs, log_weights)
         rows = {"states": xs, "observations": ys}
-        rows["mean"], rows["variance"] = state_moments(cloud, model)
-        rows["observation_mean"], rows["observation_variance"] = weighted_moments(log_weights, ys)
+        rows["mean"], rows["variance"] = _spoilt(lost, state_moments(cloud, model))
+        rows["observation_mean"], rows["observation_variance"] = _spoilt(
+            unseen, weighted_moments(log_weights, ys)
+        )
         if levels is not None:
-            rows["quantiles"] = state_quantiles(cloud, model, levels)
-            rows["observation_quantiles"] = weighted_quantiles(log_weights, ys, levels)
-        return (xs, previous[1] if ys is None else _promote(ys, previous[1])), rows
+            rows["quantiles"] = _spoilt(lost, state_quantiles(cloud, model, levels))
+            rows["observation_quantiles"] = _spoilt(
+                unseen, weighted_quantiles(log_weights, ys, levels)
+            )
+        y_prev = previous[1] if ys is None else _promote(ys, previous[1])
+        return (xs, y_prev, lost), (rows, (lost, unseen))
 
     ys = jax.tree.map(lambda y: jnp.broadcast_to(y, (num_samples, *y.shape)), state.y)
-    after, _ = jax.eval_shape(advance, (xs, ys), index(steps, 0))
+    lost = jnp.zeros(num_samples, bool)
+    after, _ = jax.eval_shape(advance, (xs, ys, lost), index(steps, 0))
     check_fits(
         horizon * size_of(after),
         f"Forecasting {horizon} steps with {num_samples} draws",
         "Lower num_samples.",
     )
-    _, rows = jax.lax.scan(advance, (xs, _promote(ys, after[1])), steps)
+    _, (rows, failed) = jax.lax.scan(advance, (xs, _promote(ys, after[1]), lost), steps)
     result = ForecastResult(log_weights=log_weights, quantile_levels=levels, steps=times, **rows)
-    return guard(result, (params, state, result.mean, result.observation_mean), _NO_GRADIENT)
+    watched = params, state, result.mean, result.observation_mean
+    return guard(result, watched, _NO_GRADIENT), failed
+
+
+def _spoilt(failed: Array, summaries: PyTree) -> PyTree:
+    """NaN in place of `summaries` if any draw has `failed`, or -1 where they are counts."""
+    return jax.tree.map(
+        lambda a: jnp.where(failed.any(), jnp.nan if is_float(a) else -1, a).astype(a.dtype),
+        summaries,
+    )
 
 
 def _draw_unobserved(key: Key, step: StepModel, x_prev: State) -> PyTree:
     def draw(y_prev: Observation) -> PyTree:
-        return step._replace(data=step.data._replace(y_prev=y_prev)).draw(key, x_prev)
+        return draw_state(key, step._replace(data=step.data._replace(y_prev=y_prev)), x_prev)
 
     if reads(draw, step.data.y_prev):
         raise TypeError(

@@ -1,22 +1,30 @@
 """Draws of states and observations from a model."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from smcjax._core.checks import check_key, whole_number
 from smcjax._core.jit import jit
-from smcjax._core.trees import PyTree, index, prepend, zeros_like
-from smcjax._core.types import Data, Integer, Key, Observation, Params, Scalar, State
+from smcjax._core.trees import PyTree, as_float, index, is_traced, prepend, select, zeros_like
+from smcjax._core.types import Data, Flag, Integer, Key, Observation, Params, Scalar, State
+from smcjax._core.warnings import warn
 from smcjax._model.data import StepData, as_inputs, as_step
 from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import Model, check_model, plain_model
-from smcjax._model.step import StepModel, conform
+from smcjax._model.step import StepModel, check_sampler, conform
 from smcjax._numerics import prng
-from smcjax.dist._base import has_sampler
+from smcjax.dist._base import has_sampler, is_failed_draw
 
 _CALL = "simulate(key, model, params, num_steps)"
+FAILED_DRAW = (
+    "Look for a count whose mean passes 2e9, which int32 cannot hold; a NaN in inputs; a parameter "
+    "outside its range; or a state that overflows."
+)
 # The longest vector, and the most parts, that an observation of unknown shape is guessed to have.
 _LONGEST_GUESS, _MOST_PARTS = 16, 64
 
@@ -42,7 +50,8 @@ def simulate(
             way that hides the observation's shape.
 
     Returns:
-        `(xs, ys)`, each leaf with the leading axis (T,).
+        `(xs, ys)`, each leaf with the leading axis (T,). A draw that fails, as a count beyond 2e9
+        does, is NaN and gives a warning. Under a JAX transformation such a count is -1.
 
     Example:
         >>> import jax, smcjax as smc
@@ -56,13 +65,18 @@ def simulate(
     check_model(model, _CALL)
     model, num_steps = plain_model(model), whole_number("num_steps", num_steps)
     y_like = None if y_like is None else as_step(y_like).ys
-    return _simulate(key, model, params, as_inputs(inputs, num_steps), y_like, num_steps=num_steps)
+    inputs = as_inputs(inputs, num_steps)
+    xs, ys, failed = _simulate(key, model, params, inputs, y_like, num_steps=num_steps)
+    if is_traced(failed) or not np.any(failed):
+        return xs, ys
+    warn(f"The simulation is NaN at step {np.argmax(failed[1])}. {FAILED_DRAW}")
+    return as_nan(failed[0], xs), as_nan(failed[1], ys)
 
 
 @jit
 def _simulate(
     key: Key, model: Model, params: Params, inputs: PyTree, y_like: Observation, *, num_steps: int
-) -> tuple[PyTree, PyTree]:
+) -> tuple[PyTree, PyTree, tuple[Array, Array]]:
     times = jnp.arange(num_steps, dtype=jnp.int32)
     steps = (prng.fold_in(prng.stream(key, prng.Stream.SIMULATE), times), times, inputs)
 
@@ -73,30 +87,59 @@ def _simulate(
         drawn = draw_step(
             key, StepModel(model, params, StepData(t, None, None, inputs, y_prev)), x_prev
         )
-        return drawn, drawn
+        return drawn[:2], drawn
 
-    def start(y_prev: Observation) -> tuple[State, Observation]:
-        return advance((None, y_prev), index(steps, 0))[0]
+    def start(y_prev: Observation) -> Drawn:
+        return advance((None, y_prev), index(steps, 0))[1]
 
     def second_observation(y_prev: Observation) -> PyTree:
-        return advance((start(y_prev)[0], y_prev), index(steps, 0))[0][1]
+        return advance((start(y_prev).x, y_prev), index(steps, 0))[1].y
 
     first = start(_blank_observation(second_observation, y_like))
-    _, rest = jax.lax.scan(advance, first, index(steps, slice(1, None)))
-    return prepend(first, rest)
+    _, rest = jax.lax.scan(advance, first[:2], index(steps, slice(1, None)))
+    xs, ys, x_failed, y_failed = prepend(first, rest)
+    # What follows a failed state is drawn from nonsense.
+    lost = jnp.cumsum(x_failed) > 0
+    return xs, ys, (lost, lost | y_failed)
 
 
-def draw_step(key: Key, step: StepModel, x_prev: State) -> tuple[State, Observation]:
-    """One state and its observation. Only the data's `t`, `inputs` and `y_prev` are read."""
+class Drawn(NamedTuple):
+    """One state and its observation, and whether each draw has failed."""
+
+    x: State
+    y: Observation
+    x_failed: Flag
+    y_failed: Flag
+
+
+def draw_state(key: Key, step: StepModel, x_prev: State) -> tuple[State, Flag]:
+    """`step.draw`, and whether it has failed."""
+    prior = step.prior(x_prev)
+    check_sampler(prior, x_prev)
+    x = prior.sample(key)
+    return conform(x, x_prev), jnp.asarray(is_failed_draw(prior, x))
+
+
+def draw_step(key: Key, step: StepModel, x_prev: State) -> Drawn:
+    """Only the data's `t`, `inputs` and `y_prev` are read."""
     state_key, observation_key = prng.split(key)
-    x = step.draw(state_key, x_prev)
+    x, failed = draw_state(state_key, step, x_prev)
     observation = step.observation(x, x_prev)
     if not has_sampler(observation):
         raise TypeError(
             "The model's observation has only a density, and cannot be drawn from. "
             "To simulate or forecast, use a distribution that can."
         )
-    return x, conform(observation.sample(observation_key), None)
+    y = observation.sample(observation_key)
+    return Drawn(x, conform(y, None), failed, jnp.asarray(is_failed_draw(observation, y)))
+
+
+def as_nan(failed: Array, values: PyTree) -> PyTree:
+    """`values` as floats with NaN where `failed`, which has their leading axes. Not traceable."""
+    if not np.any(failed):
+        return values
+    floats = jax.tree.map(as_float, values)
+    return select(failed, jax.tree.map(lambda leaf: leaf * jnp.nan, floats), floats)
 
 
 class _AnyParts:

@@ -20,7 +20,7 @@ from smcjax._core.records import Record, dataframe, static_field
 from smcjax._core.trees import default_float
 from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._core.warnings import warn
-from smcjax._model.data import as_series
+from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model
 from smcjax._model.transform import ParameterTransform
 from smcjax._numerics import prng
@@ -28,12 +28,13 @@ from smcjax._optimize.loop import Outcome
 from smcjax._optimize.maximize import ImpossibleStart, cut_short
 from smcjax._optimize.optax_step import Optimizer
 from smcjax._optimize.stopping import absorb_interrupt
+from smcjax._plan.defaults import PLAIN
 from smcjax._storage.checkpoint import CheckpointLike, subfolder
 from smcjax._storage.files import working_alone
+from smcjax._tasks.arguments import check_call
 from smcjax._tasks.filter import _log_likelihood
 from smcjax.batch._exchange import from_all_processes, pack, unpack
-from smcjax.estimation._arguments import check_call, checked_transform
-from smcjax.estimation._choice import PLAIN
+from smcjax.estimation._arguments import check_data, checked_transform, generic_params
 from smcjax.estimation._mle.fit import SearchOptions, deadline_after, search
 from smcjax.estimation._mle.likelihood import Likelihood
 from smcjax.estimation._mle.natural import start_of, started_at
@@ -153,6 +154,7 @@ def multistart(
         return checked_transform("multistart", key, model, start, series, constraints, fixed, free)
 
     first = Likelihood(key, model, transform_of(params), series)
+    check_data(model, generic_params(first.transform), ys, series)
     options = SearchOptions(optimizer, max_steps, None, deadline_after(max_seconds))
     choice = choose_method(first, method)
     # The starts, and the fields that processes exchange, do not depend on a pilot.
@@ -198,12 +200,12 @@ def multistart(
             "so far. To go on, repeat the call if it has a checkpoint.",
             sum(begun),
         )
-        return _ranked(fits)
+        return from_series(_ranked(fits), series, steps=False)
     if all(fit is None for fit in fits):
         if 0 in refusals:
             raise first.explained(refusals[0], choice.method)
         raise ValueError("The log-likelihood or its gradient is not finite at any start.")
-    result = _ranked(fits)
+    result = from_series(_ranked(fits), series, steps=False)
     if not result.best.converged:
         warn(f"The best of {len(fits)} starts, number {result.best_start}: {result.best.message}")
     return result

@@ -7,23 +7,25 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from smcjax._core.checks import check_key
+from smcjax._core.checks import listed
 from smcjax._core.jit import jit
 from smcjax._core.labels import Labels, labelled, labels_of, recent
 from smcjax._core.records import Record, dataframe, static_field
 from smcjax._core.trees import PyTree, index, is_traced
 from smcjax._core.types import Data, DataFrame, Index, Key, Params, Scalar
 from smcjax._core.warnings import warn
-from smcjax._model.data import Series, shared_labels
-from smcjax._model.model import Model, check_model
+from smcjax._model.data import Series, extent, shared_labels
+from smcjax._model.model import Model
 from smcjax._numerics import prng
 from smcjax._numerics.weights import accurate_sum
+from smcjax._plan.defaults import Need, method_for
+from smcjax._tasks.arguments import check_call
 from smcjax._tasks.filter import FilterResult, _filter, as_levels
 from smcjax.batch._padding import Padded, Panel, as_panel
 from smcjax.batch._spread import Layout, layout_of, spread
 from smcjax.batch._varying import Varying, with_names
 from smcjax.filters._collapse import collapse_advice, find_collapse
-from smcjax.filters._method import Method, check_method
+from smcjax.filters._method import Method
 from smcjax.filters._scan import report
 
 _WITHOUT_TIME = ("log_likelihood", "status", "failed_at", "state", "quantile_levels")
@@ -65,7 +67,7 @@ def filter_panel(
     model: Model,
     params: Params,
     ys: Sequence[Data],
-    method: Method,
+    method: Method | None = None,
     *,
     per_series: PyTree = None,
     inputs: Sequence[Data] | None = None,
@@ -83,7 +85,7 @@ def filter_panel(
         model: The model of every series.
         params: Its parameters.
         ys: A list of series, each as for `filter`; or an array (S, T, ...).
-        method: How to filter each series.
+        method: How to filter each series. By default as for `filter`.
         per_series: The names of the parameters that have a row for each series, or a pytree prefix
             of `params` with True for them. The model sees one row. All others are shared.
         inputs: A list with the inputs of each series.
@@ -103,20 +105,24 @@ def filter_panel(
         >>> out.lengths, out.series(0).mean.shape
         ((28, 72), (28,))
     """
-    panel = prepare_panel("filter_panel", key, model, ys, method, inputs, mask)
+    check_call("filter_panel", key, model, method)
+    panel = as_panel(ys, inputs, mask)
     lengths = tuple(np.asarray(panel.lengths).tolist())
     varying = with_names(per_series, params, len(lengths))
+    method = method_for(Need.FILTERING, method, model, varying.row(0), index(panel.series, 0))
     layout = layout_of(devices, memory)
     total, stacked = _filter_panel(key, model, varying, panel, method, as_levels(quantiles), layout)
     if not is_traced(stacked) and (failed := np.flatnonzero(np.asarray(stacked.status))).size:
-        warn(f"The filter failed on the series numbered {failed.tolist()}. The first one follows.")
+        numbers = listed(failed.tolist())
+        warn(f"The filter failed on the series numbered [{numbers}]. The first one follows.")
         first = int(failed[0])
         report(index(stacked, first), model, varying.row(first), index(panel.series, first))
     result = PanelResult(total, stacked, lengths)
     if not is_traced(stacked) and not failed.size:
         _warn_of_collapse(result)
     labels = [shared_labels(ys=each) for each in ys] if isinstance(ys, list | tuple) else []
-    return labelled(result, Labels(tuple(labels), "panel") if any(labels) else None)
+    every = Labels(tuple(labels), "panel") if any(labels) else None
+    return labelled(result, every, extent(panel.series, lengths))
 
 
 def _warn_of_collapse(result: PanelResult) -> None:
@@ -127,18 +133,7 @@ def _warn_of_collapse(result: PanelResult) -> None:
         for row, end in zip(ess, result.lengths, strict=True)
     ]
     if numbers := [number for number, collapse in enumerate(found) if collapse.happened]:
-        warn(f"In the series numbered {numbers}: {collapse_advice(found[numbers[0]])}")
-
-
-def prepare_panel(
-    task: str, key: object, model: object, ys: Data, method: object, inputs: Data, mask: Data
-) -> Panel:
-    """Checks a panel task's arguments, and pads its data. Call it outside `jit`."""
-    call = f"{task}(key, model, params, ys, method)"
-    check_key(key, call)
-    check_model(model, call)
-    check_method(method, call)
-    return as_panel(ys, inputs, mask)
+        warn(f"In the series numbered [{listed(numbers)}]: {collapse_advice(found[numbers[0]])}")
 
 
 @jit

@@ -15,7 +15,7 @@ from smcjax._core.progress import Progress
 from smcjax._core.records import static_field
 from smcjax._core.trees import index
 from smcjax._core.types import Data, Integer, Key, Params, PyTree, Scalar
-from smcjax._model.data import Series
+from smcjax._model.data import Series, extent
 from smcjax._model.model import Model
 from smcjax._model.transform import Free
 from smcjax._numerics import prng
@@ -26,12 +26,13 @@ from smcjax._optimize.loop import Outcome
 from smcjax._optimize.maximize import ImpossibleStart, Maximum, cut_short
 from smcjax._optimize.optax_step import Optimizer
 from smcjax._storage.checkpoint import CheckpointLike, subfolder
+from smcjax._tasks.arguments import check_call
 from smcjax._tasks.filter import _log_likelihood
 from smcjax.batch._padding import Padded, Panel, as_panel
 from smcjax.batch._panel import filter_panel
 from smcjax.batch._spread import Layout, layout_of, spread
 from smcjax.batch._varying import Varying, with_names
-from smcjax.estimation._arguments import check_call, checked_transform
+from smcjax.estimation._arguments import check_data, checked_transform, generic_params
 from smcjax.estimation._mle.fit import SearchOptions, deadline_after, search, search_identity
 from smcjax.estimation._mle.likelihood import (
     Likelihood,
@@ -111,6 +112,7 @@ def fit_panel(
     whole = _PanelLikelihood(
         key, model, transform, panel.series, panel.lengths, layout, leaves, count
     )
+    check_data(model, whole.longest(generic_params(transform))[0], None, panel.series)
     choice = choose_method(whole, method)
     identity = whole.identity() | {"minibatch": size}
     try:
@@ -181,6 +183,10 @@ class _PanelLikelihood(Likelihood):
     @property
     def length(self) -> int:
         return int(self.lengths.sum())
+
+    @property
+    def extent(self) -> str:
+        return extent(self.series, self.lengths)
 
     def example(self) -> tuple[Params, Series]:
         return Varying(self.transform.params, self.per_series).row(0), index(self.series, 0)

@@ -17,16 +17,18 @@ from smcjax._core.records import dataframe
 from smcjax._core.trees import PyTree, index, is_traced
 from smcjax._core.types import Data, DataFrame, Integer, Key, Params
 from smcjax._core.warnings import warn
-from smcjax._model.data import Series
+from smcjax._model.data import Series, from_series
 from smcjax._model.model import Model
 from smcjax._numerics import prng
 from smcjax._numerics.weights import log_sum_exp
+from smcjax._plan.defaults import Need
+from smcjax._tasks.arguments import prepare
 from smcjax._tasks.filter import _log_likelihood
 from smcjax.batch._spread import Layout, layout_of, spread
 from smcjax.batch._varying import Varying, with_values
 from smcjax.filters._collapse import Collapse, collapse_advice
 from smcjax.filters._method import Method
-from smcjax.filters._scan import prepare, report
+from smcjax.filters._scan import report
 from smcjax.filters._status import WithStatus
 
 # The log-likelihood, status, step of failure and collapse of each run.
@@ -67,7 +69,7 @@ def replicate(
     model: Model,
     params: Params,
     ys: Data,
-    method: Method,
+    method: Method | None = None,
     *,
     num_replicates: int,
     inputs: Data = None,
@@ -84,7 +86,7 @@ def replicate(
         model: The model.
         params: Its parameters.
         ys: The observations, as for `filter`.
-        method: How to filter.
+        method: How to filter. By default as for `log_likelihood`.
         num_replicates: The number R of runs.
         inputs: Known covariates, as for `filter`.
         mask: False where an observation is missing, as for `filter`.
@@ -104,7 +106,9 @@ def replicate(
         >>> runs.log_likelihoods.shape, bool(abs(runs.log_likelihood + 641.6) < 1)
         ((8,), True)
     """
-    series = prepare("replicate", key, model, ys, method, inputs, mask)
+    series, method = prepare(
+        "replicate", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask
+    )
     return _reported(key, model, Varying(params), series, method, num_replicates, devices, memory)
 
 
@@ -113,7 +117,7 @@ def sweep(
     model: Model,
     params: Params,
     ys: Data,
-    method: Method,
+    method: Method | None = None,
     *,
     over: PyTree,
     num_replicates: int = 1,
@@ -140,7 +144,7 @@ def sweep(
         >>> int(runs.log_likelihood.argmax())
         1
     """
-    series = prepare("sweep", key, model, ys, method, inputs, mask)
+    series, method = prepare("sweep", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask)
     varying = with_values("over", over, params)
     return _reported(key, model, varying, series, method, num_replicates, devices, memory)
 
@@ -165,6 +169,7 @@ def _reported(
         return jax.block_until_ready(_runs(*call, layout, worker * each, count=count, size=each))
 
     result, collapses = _gathered(on_all_cores(share, workers), varying, count=count)
+    result = from_series(result, series, steps=False)
     if is_traced(result):
         return result
     collapsed = np.asarray(collapses.happened)

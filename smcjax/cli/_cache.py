@@ -6,6 +6,7 @@ import platform
 import warnings
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import platformdirs
@@ -48,16 +49,24 @@ def _folder() -> str | None:
         folder = platformdirs.user_cache_path("smcjax", appauthor=False) / _processor()
         # What it holds is run as code, so it is the user's alone.
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        files = sorted(
-            ((path.stat(), path) for path in folder.iterdir()), key=lambda f: -f[0].st_atime
-        )
-        kept = 0
-        for stat, path in files:
-            if (kept := kept + stat.st_size) > _MOST_BYTES:
-                path.unlink()
+        _prune(folder)
     except (OSError, RuntimeError):
         return None
     return str(folder) if os.access(folder, os.W_OK) else None
+
+
+def _prune(folder: Path) -> None:
+    """Removes the files that were read longest ago, also from the folders that a GPU adds."""
+    files = []
+    for path in folder.rglob("*"):
+        # Another command may be pruning too.
+        with contextlib.suppress(OSError):
+            files += [(path.stat(), path)] if path.is_file() else []
+    kept = 0
+    for stat, path in sorted(files, key=lambda file: -file[0].st_atime):
+        if (kept := kept + stat.st_size) > _MOST_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def _processor() -> str:

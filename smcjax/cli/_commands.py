@@ -11,8 +11,10 @@ import jax
 import numpy as np
 
 import smcjax as smc
+from smcjax._core.checks import listed
 from smcjax._core.records import brief, columns
 from smcjax._core.trees import PyTree, default_float, index
+from smcjax._plan.defaults import PLAIN
 from smcjax.cli._csv.write import write_csv
 from smcjax.cli._data import Dataset, name_step, read_data, with_labels
 from smcjax.cli._json import write_json
@@ -20,7 +22,6 @@ from smcjax.cli._messages import in_flags, note, tell
 from smcjax.cli._models import EXACT, canonical, check_unedited, load_model
 from smcjax.cli._output import write_text
 from smcjax.cli._params import choose_params, read_params
-from smcjax.estimation._choice import PLAIN
 from smcjax.estimation._mle.tuning import AnyParticles
 
 
@@ -134,7 +135,7 @@ def simulate(args: argparse.Namespace) -> Outcome:
     table = columns("y", ys) | columns("x", xs if args.states else None)
     # In the output, a NaN would pass for a missing observation.
     failed = np.flatnonzero(~np.isfinite(list(table.values())).all(axis=0))
-    if len(failed):
+    if len(failed) and not np.isnan(list(table.values())).any():  # `simulate` warns of a NaN.
         note(
             f"The simulation is not finite at step {failed[0]}. Look for a parameter outside its "
             "range, or a state that overflows."
@@ -201,7 +202,7 @@ def _progress(args: argparse.Namespace) -> bool | None:
 
 
 def _observed(data: Dataset) -> str:
-    return ", ".join(map(repr, data.table.names[: data.num_observed]))
+    return listed(data.table.names[: data.num_observed])
 
 
 def _listed(values: dict[str, Any]) -> str:

@@ -8,10 +8,8 @@ import numpy as np
 
 from smcjax._core.trees import PyTree, default_float
 from smcjax._core.types import Data
+from smcjax._model.rounding import share_lost_in_rounding
 from smcjax.cli._csv.read import Table, read_table
-
-# Data whose changes are within this many roundings of their size have lost most of their digits.
-_FEWEST_ROUNDINGS = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,9 +76,7 @@ def _check_precision(table: Table) -> list[str]:
         largest = np.abs(seen).max()
         if limits.bits == 32 and largest > float(limits.max):
             raise ValueError(f"The column {name!r} holds {largest:g}. Rescale it or use --float64.")
-        changes = np.abs(np.diff(seen))
-        least = _FEWEST_ROUNDINGS * limits.eps * largest
-        if limits.bits == 32 and changes.any() and changes.mean() < least:
+        if share_lost_in_rounding(column):
             notes.append(
                 f"The changes in the column {name!r} are too small beside its size for single "
                 "precision. Pass --float64, or subtract a constant."

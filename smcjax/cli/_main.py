@@ -65,7 +65,8 @@ def _run(args: argparse.Namespace) -> int:
     # What a user's model prints must not end up among the results.
     quiet = contextlib.redirect_stdout(sys.stderr)
     cache = compilation_cache(not args.no_cache)
-    with cache, _precision(args.float64), _plain_warnings(), raising_interrupts(), quiet:
+    precision = jax.enable_x64(args.float64 or jax.enable_x64.value)
+    with cache, precision, _plain_warnings(), raising_interrupts(), quiet:
         outcome = COMMANDS[args.command](args)
     outcome.write(args.out)
     return _SUCCESS if outcome.succeeded else _FAILED
@@ -110,20 +111,11 @@ def _is_same_file(source: str | int, target: str) -> bool:
 
 
 @contextlib.contextmanager
-def _precision(float64: bool) -> Iterator[None]:
-    # JAX's own context manager would not reach the threads that run several starts.
-    before = jax.config.read("jax_enable_x64")
-    jax.config.update("jax_enable_x64", float64 or before)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_x64", before)
-
-
-@contextlib.contextmanager
 def _plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", FilterWarning)
+        # The file's reader has said so already, with the column's name.
+        warnings.filterwarnings("ignore", "Rounding to float32", FilterWarning)
         say_once = functools.cache(lambda text: say("warning", text))
         warnings.showwarning = lambda message, *_, **__: say_once(str(message))
         yield

@@ -12,22 +12,26 @@ from jaxtyping import Float
 
 from smcjax._core.checks import whole_number
 from smcjax._core.jit import jit
-from smcjax._core.labels import labelled, labels_of, table_index
+from smcjax._core.labels import table_index
 from smcjax._core.memory import check_fits
 from smcjax._core.records import columns, dataframe, static_field
 from smcjax._core.trees import PyTree, default_float, index, is_traced, zeros_like
 from smcjax._core.types import Data, DataFrame, Integer, Key, Params, Scalar
 from smcjax._core.warnings import warn
-from smcjax._model.data import Series
+from smcjax._model.data import Series, from_series
 from smcjax._model.model import Model, cloud_moments
 from smcjax._model.step import StepModel
 from smcjax._numerics.derivatives import guard
 from smcjax._numerics.weights import normalize, weighted_mean
+from smcjax._plan.defaults import Need
+from smcjax._tasks.arguments import prepare
 from smcjax.diagnostics import _families
 from smcjax.filters._cloud import ParticleState, cloud_of
 from smcjax.filters._method import Method, StepInfo, state_moments
-from smcjax.filters._scan import prepare, report, scan_filter
+from smcjax.filters._scan import report, scan_filter
 from smcjax.filters._status import WithStatus
+from smcjax.filters.kalman._filter import Kalman
+from smcjax.filters.kalman._sampled import SampledKalman
 from smcjax.filters.particle._filter import ParticleFilter, rules_of
 from smcjax.filters.particle._step import look_ahead
 from smcjax.gradients._base import replaces_resampling
@@ -97,7 +101,7 @@ def monte_carlo_error(
     model: Model,
     params: Params,
     ys: Data,
-    method: Method,
+    method: Method | None = None,
     *,
     inputs: Data = None,
     mask: Data = None,
@@ -127,7 +131,10 @@ def monte_carlo_error(
         >>> error.mean.shape, bool(0.1 < error.log_likelihood < 1)
         ((100,), True)
     """
-    series = prepare("monte_carlo_error", key, model, ys, method, inputs, mask)
+    series, method = prepare(
+        "monte_carlo_error", Need.FILTERING, key, model, params, ys, method, inputs, mask
+    )
+    method = Kalman() if isinstance(method, SampledKalman) else method
     if not isinstance(method, ParticleFilter) and hasattr(method, "num_particles"):
         raise TypeError(
             f"monte_carlo_error cannot serve {type(method).__name__}. Use a ParticleFilter, or "
@@ -153,7 +160,7 @@ def monte_carlo_error(
                 "family of particles, so the errors there are understated. Use more particles or "
                 "a proposal, or take the spread of several runs."
             )
-    return labelled(result, labels_of(series))
+    return from_series(result, series)
 
 
 @jit

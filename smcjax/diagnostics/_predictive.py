@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from smcjax._core.checks import whole_number
 from smcjax._core.jit import jit
-from smcjax._core.labels import labelled, labels_of, table_index
+from smcjax._core.labels import table_index
 from smcjax._core.records import columns, dataframe
-from smcjax._core.trees import PyTree, default_float, is_float
+from smcjax._core.trees import PyTree, default_float, is_float, is_traced
 from smcjax._core.types import (
     Data,
     DataFrame,
@@ -26,17 +26,28 @@ from smcjax._core.types import (
     Scalar,
     State,
 )
-from smcjax._model.data import Series
+from smcjax._core.warnings import warn
+from smcjax._model.data import Series, from_series, split_missing
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
 from smcjax._numerics.derivatives import guard
-from smcjax.dist._base import Distribution, Elementwise, element_cdf, has_cdf, has_sampler
+from smcjax._plan.defaults import Need
+from smcjax._tasks.arguments import prepare
+from smcjax._tasks.simulate import FAILED_DRAW, draw_state
+from smcjax.dist._base import (
+    Distribution,
+    Elementwise,
+    element_cdf,
+    has_cdf,
+    has_sampler,
+    is_failed_draw,
+)
 from smcjax.dist._compose import Independent
 from smcjax.dist._normal import MultivariateNormal, Normal
 from smcjax.filters._collapse import Collapse
 from smcjax.filters._method import FilterState, Method, StepInfo, sample_states
-from smcjax.filters._scan import prepare, report, scan_filter
+from smcjax.filters._scan import report, scan_filter
 from smcjax.filters._status import WithStatus
 
 _NO_GRADIENT = (
@@ -99,7 +110,7 @@ def predictive_checks(
     model: Model,
     params: Params,
     ys: Data,
-    method: Method,
+    method: Method | None = None,
     *,
     inputs: Data = None,
     mask: Data = None,
@@ -124,11 +135,23 @@ def predictive_checks(
         >>> checks.pit.shape, bool(checks.p_value() > 0.05)
         ((100,), True)
     """
-    series = prepare("predictive_checks", key, model, ys, method, inputs, mask)
+    series, method = prepare(
+        "predictive_checks", Need.FILTERING, key, model, params, ys, method, inputs, mask
+    )
     num_samples = whole_number("num_samples", num_samples)
     result, collapse = _checks(key, model, params, series, method, num_samples=num_samples)
     report(result, model, params, series, collapse=collapse)
-    return labelled(result, labels_of(series))
+    if not is_traced(result) and not result.status:
+        _warn_of_failed_draws(result.pit, split_missing(series)[1])
+    return from_series(result, series)
+
+
+def _warn_of_failed_draws(pit: PyTree, observed: PyTree) -> None:
+    for values, seen in zip(*map(jax.tree.leaves, (pit, observed)), strict=True):
+        # A distribution that cannot be drawn from has no transform at any step.
+        if (lost := np.isnan(values) & seen).any() and np.isfinite(values).any():
+            warn(f"The transform is NaN at step {np.argwhere(lost)[0, 0]}. {FAILED_DRAW}")
+            return
 
 
 def _bracket(key: Key, observation: Distribution, y: Observation) -> tuple[PyTree, PyTree]:
@@ -147,7 +170,8 @@ def _bracket(key: Key, observation: Distribution, y: Observation) -> tuple[PyTre
         y = y if is_float(y) else y.astype(jnp.int32)
         upto = element_cdf(observation, y)
         return upto if is_float(drawn) else element_cdf(observation, y - 1), upto
-    return jax.tree.map(jnp.less, drawn, y), jax.tree.map(jnp.less_equal, drawn, y)
+    sides = jax.tree.map(jnp.less, drawn, y), jax.tree.map(jnp.less_equal, drawn, y)
+    return jax.tree.map(lambda a: jnp.where(is_failed_draw(observation, drawn), jnp.nan, a), sides)
 
 
 @jit
@@ -169,8 +193,9 @@ def _checks(
         start_key, state_key, draw_key, jitter_key = prng.split(prng.fold_in(own_key, data.t), 4)
 
         def predict(state_key: Key, draw_key: Key, x_prev: State) -> tuple[PyTree, PyTree]:
-            observation = step.observation(step.draw(state_key, x_prev), x_prev)
-            return _bracket(draw_key, observation, data.y)
+            x, failed = draw_state(state_key, step, x_prev)
+            sides = _bracket(draw_key, step.observation(x, x_prev), data.y)
+            return jax.tree.map(lambda side: jnp.where(failed, jnp.nan, side), sides)
 
         starts = None if previous is None else sample_states(previous, start_key, num_samples)
         keys = [prng.particle_keys(part, num_samples) for part in (state_key, draw_key)]

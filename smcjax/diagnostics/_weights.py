@@ -5,17 +5,19 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from smcjax._core.jit import jit
-from smcjax._core.labels import labelled, labels_of, table_index
+from smcjax._core.labels import table_index
 from smcjax._core.records import columns, dataframe
 from smcjax._core.trees import take
 from smcjax._core.types import Ancestors, Data, DataFrame, Integer, Key, Params
-from smcjax._model.data import Series
+from smcjax._model.data import Series, from_series
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics.derivatives import guard
+from smcjax._plan.defaults import Need
+from smcjax._tasks.arguments import prepare
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import Method, StepInfo
-from smcjax.filters._scan import prepare, report, scan_filter
+from smcjax.filters._scan import report, scan_filter
 from smcjax.filters._status import WithStatus
 
 _NO_GRADIENT = "Weight diagnostics have no gradient. Differentiate smcjax.filter or log_likelihood."
@@ -65,7 +67,7 @@ def weights(
     model: Model,
     params: Params,
     ys: Data,
-    method: Method,
+    method: Method | None = None,
     *,
     inputs: Data = None,
     mask: Data = None,
@@ -85,10 +87,12 @@ def weights(
         >>> int(out.distinct_ancestors[0]), bool(out.distinct_ancestors[-1] < 50)
         (500, True)
     """
-    series = prepare("weights", key, model, ys, method, inputs, mask)
+    series, method = prepare(
+        "weights", Need.ANCESTORS, key, model, params, ys, method, inputs, mask
+    )
     result = _weights(key, model, params, series, method)
     report(result, model, params, series)
-    return labelled(result, labels_of(series))
+    return from_series(result, series)
 
 
 def _count(slots: Ancestors) -> Integer:

@@ -1,7 +1,7 @@
 """What every distribution offers to users, and the private rules that the filters rely on."""
 
 from collections.abc import Callable, Iterable
-from typing import ClassVar, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,14 @@ def _holds_arrays(value: object) -> bool:
     """A plain integer does not count, since it may be a size."""
     kinds = jax.Array | np.ndarray | np.generic | float
     return any(isinstance(leaf, kinds) for leaf in jax.tree.leaves(value))
+
+
+class Restriction(NamedTuple):
+    """Which elements of a value meet one condition of a support, as in "Gamma gives only ..."."""
+
+    holds: Elements
+    family: str
+    values: str
 
 
 class Distribution:
@@ -103,6 +111,10 @@ class Distribution:
     def _support_bounds(self) -> PyTree:
         """The arrays that set the edges of a continuous support. None if it is fixed."""
         return None
+
+    def _restrictions(self, value: PyTree) -> list[Restriction]:
+        """The conditions under which an observed array `value` can have a density."""
+        return []
 
     def _is_singular(self, value: PyTree) -> bool | Flag:
         """Whether some direction has no noise that shows in the draw `value`, and so no density.
@@ -228,6 +240,10 @@ def has_sampler(distribution: Distribution) -> bool:
 
 def support_bounds(distribution: Distribution) -> PyTree:
     return distribution._support_bounds()
+
+
+def restrictions(distribution: Distribution, value: PyTree) -> list[Restriction]:
+    return distribution._restrictions(value)
 
 
 def is_singular(distribution: Distribution, value: PyTree) -> bool | Flag:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from smcjax._core.trees import as_float
 from smcjax._core.types import Data, Elements, Key
 from smcjax._numerics import linalg, prng
-from smcjax.dist._base import Elementwise, nan_unless, parameter
+from smcjax.dist._base import Elementwise, Restriction, nan_unless, parameter
 
 
 def _one_of(owner: str, probs: object, logits: object) -> None:
@@ -50,6 +50,9 @@ class Bernoulli(Elementwise):
         else:
             log_prob = jax.nn.log_sigmoid(jnp.where(value == 1, self.logits, -self.logits))
         return jnp.where((value == 0) | (value == 1), log_prob, -jnp.inf)
+
+    def _restrictions(self, value: Elements) -> list[Restriction]:
+        return [Restriction((value == 0) | (value == 1), "Bernoulli", "0 and 1")]
 
     def _cdf(self, value: Elements) -> Elements:
         return jnp.where(value < 0, 0, jnp.where(value < 1, 1 - self._chance, 1))
@@ -121,6 +124,10 @@ class Categorical(Elementwise):
             return _safe_log((chosen * self._chances).sum(-1))
         log_prob = jnp.where(chosen, jax.nn.log_softmax(self.logits), 0).sum(-1)
         return jnp.where(chosen.any(-1), log_prob, -jnp.inf)
+
+    def _restrictions(self, value: Elements) -> list[Restriction]:
+        holds, last = (value[..., None] == self._outcomes()).any(-1), self._outcomes().size - 1
+        return [Restriction(holds, "Categorical", f"whole numbers from 0 to {last}")]
 
     def _cdf(self, value: Elements) -> Elements:
         return ((self._outcomes() <= value[..., None]) * self._chances).sum(-1)

@@ -17,6 +17,7 @@ from smcjax._core.types import Flag, Key, Scalar
 from smcjax._numerics import prng
 from smcjax._numerics.dependence import lacks_forward_mode
 from smcjax._numerics.forward_mode import evaluate_in_any_mode
+from smcjax._numerics.roots import without_idle_roots
 from smcjax.dist._base import (
     Distribution,
     ShapeMismatch,
@@ -66,10 +67,12 @@ def as_distribution(value: object) -> Distribution:
     return Independent(tuple(map(as_distribution, parts)), structure)
 
 
-def in_any_mode(make: Callable[[], Distribution]) -> Distribution:
-    """`make()`, with forward-mode derivatives even if it calls a `custom_vjp` function."""
-    if is_keeping_states():
-        return make()
+def in_any_mode(make: Callable[[], Distribution], params: PyTree, data: PyTree) -> Distribution:
+    """`make()`, which reads `params` and `data`, with derivatives where JAX alone has none.
+
+    It has forward-mode ones even if it calls a `custom_vjp` function, and zero for the root of a
+    zero that comes from the data.
+    """
 
     def is_opaque(node: object) -> bool:
         return isinstance(node, Simulator | LogDensity | Foreign)
@@ -84,10 +87,14 @@ def in_any_mode(make: Callable[[], Distribution]) -> Distribution:
         made.append(make())
         return list(map(contents, jax.tree.leaves(made[0], is_opaque)))
 
-    closed = jax.make_jaxpr(arrays)()
-    if not lacks_forward_mode(closed):
+    traced = jax.make_jaxpr(arrays)()
+    closed = without_idle_roots(traced, jax.tree.leaves(params), jax.tree.leaves(data))
+    if lacks_forward_mode(closed) and not is_keeping_states():
+        values = iter(evaluate_in_any_mode(closed))
+    elif closed is not traced:
+        values = iter(jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
+    else:
         return make()
-    values = iter(evaluate_in_any_mode(closed))
 
     def refill(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda a: next(values) if isinstance(a, jax.core.Tracer) else a, tree)

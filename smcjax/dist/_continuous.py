@@ -9,7 +9,7 @@ from jax.scipy import special
 from smcjax._core.trees import PyTree, as_float, is_traced
 from smcjax._core.types import Data, Elements, Flag, Key
 from smcjax._numerics import linalg, prng
-from smcjax.dist._base import Elementwise, Reparameterized, nan_unless, parameter
+from smcjax.dist._base import Elementwise, Reparameterized, Restriction, nan_unless, parameter
 from smcjax.dist._normal import lost_in_rounding
 
 # Above this, differences of log Γ cancel, and their asymptotic series take over.
@@ -95,6 +95,9 @@ class Gamma(Reparameterized, Elementwise):
         edge = jnp.where((value == 0) & (a == 1), jnp.log(self.rate), -jnp.inf)
         return nan_unless((a > 0) & (self.rate > 0), jnp.where(value <= 0, edge, density))
 
+    def _restrictions(self, value: Elements) -> list[Restriction]:
+        return [Restriction(value > 0, "Gamma", "positive numbers")]
+
     def _cdf(self, value: Elements) -> Elements:
         return special.gammainc(self.concentration, self.rate * jnp.maximum(value, 0))
 
@@ -133,6 +136,12 @@ class Uniform(Reparameterized, Elementwise):
         outside = (value < self.low) | (value > self.high)
         density = jnp.where(outside, -jnp.inf, -jnp.log(self.high - self.low))
         return nan_unless((self.high > self.low) & ~jnp.isnan(value), density)
+
+    def _restrictions(self, value: Elements) -> list[Restriction]:
+        return [
+            Restriction(value >= self.low, "Uniform", "numbers from its `low` up"),
+            Restriction(value <= self.high, "Uniform", "numbers up to its `high`"),
+        ]
 
     def _cdf(self, value: Elements) -> Elements:
         return jnp.clip((value - self.low) / (self.high - self.low), 0, 1)

@@ -9,14 +9,22 @@ from smcjax._core.types import Data, Elements, Key, Scalar
 from smcjax._numerics.linalg import total
 from smcjax.dist import _count_densities as densities
 from smcjax.dist import _count_samplers as samplers
-from smcjax.dist._base import Elementwise, nan_unless, parameter
+from smcjax.dist._base import Elementwise, Restriction, nan_unless, parameter
 
 _MEAN_RULE = "between 0 and 2e9, so that draws fit in int32"
 # A density's mean is capped here, where its square still fits in float32.
 _LARGEST_MEAN = 1e18
 
 
-class Binomial(Elementwise):
+class _Counts(Elementwise):
+    """Independent counts, which int32 holds."""
+
+    def _restrictions(self, value: Elements) -> list[Restriction]:
+        values = "whole numbers from 0 to 2**31 - 1"
+        return [Restriction(_as_count(value)[0], type(self).__name__, values)]
+
+
+class Binomial(_Counts):
     """The number of successes in `n` independent trials.
 
     The parameters broadcast to the shape of a draw, which is int32. Invalid parameters raise an
@@ -95,6 +103,10 @@ class Binomial(Elementwise):
         result = densities.binomial(k, failures, n, chance, jnp.where(possible, excess, 0))
         return nan_unless(valid, jnp.where(possible, result, -jnp.inf))
 
+    def _restrictions(self, value: Elements) -> list[Restriction]:
+        at_most = Restriction(value <= self.n, "Binomial", "counts up to its `n`")
+        return [*super()._restrictions(value), at_most]
+
     @jax.jit
     def _cdf(self, value: Elements) -> Elements:
         valid, n, (p, q, *_) = self._checked()
@@ -110,7 +122,7 @@ class Binomial(Elementwise):
         return mean, mean * chance.q
 
 
-class Poisson(Elementwise):
+class Poisson(_Counts):
     """Counts whose mean and variance are both `rate`.
 
     A draw is int32, with the shape of `rate`. An invalid rate raises an error, or if it is traced
@@ -152,7 +164,7 @@ class Poisson(Elementwise):
 
     @jax.jit
     def _cdf(self, value: Elements) -> Elements:
-        valid, rate = self._checked()
+        valid, rate = _for_density(_widen(self.rate))
         k = _floor(value)
         result = densities.poisson_cdf(k.astype(rate.dtype), rate, jnp.exp(self._log_probs(k)))
         return nan_unless(valid, _with_ends(value, result))
@@ -162,7 +174,7 @@ class Poisson(Elementwise):
         return mean, mean
 
 
-class NegativeBinomial(Elementwise):
+class NegativeBinomial(_Counts):
     """Overdispersed counts, with variance `mean + mean**2 / dispersion`.
 
     The parameters broadcast to the shape of a draw, which is int32. Invalid parameters raise an
@@ -198,11 +210,15 @@ class NegativeBinomial(Elementwise):
         mean, size = jnp.where(mean_valid, mean, 0), jnp.where(size_valid, size, 1)
         return mean_valid & size_valid, mean, size
 
-    @jax.jit
-    def _log_probs(self, value: Elements) -> Elements:
+    def _for_density(self) -> tuple[Elements, Elements, Elements]:
+        """As `_checked`, but a mean may be too large to draw from."""
         _, _, size = self._checked()
         valid, mean = _for_density(self.mean.astype(size.dtype))
-        valid &= _is_dispersion(self.dispersion)
+        return valid & _is_dispersion(self.dispersion), mean, size
+
+    @jax.jit
+    def _log_probs(self, value: Elements) -> Elements:
+        valid, mean, size = self._for_density()
         possible, k = _as_count(value)
         possible &= (mean > 0) | (k == 0)
         result = densities.negative_binomial(k.astype(mean.dtype), mean, size)
@@ -210,7 +226,7 @@ class NegativeBinomial(Elementwise):
 
     @jax.jit
     def _cdf(self, value: Elements) -> Elements:
-        valid, mean, size = self._checked()
+        valid, mean, size = self._for_density()
         k = _floor(value).astype(mean.dtype)
         p, q = mean / (size + mean), size / (size + mean)
         density = jnp.exp(self._log_probs(k)) * (k + size) * p

@@ -24,7 +24,7 @@ from smcjax._core.types import Elements, Flag, Key, Scalar
 from smcjax._numerics.dependence import discontinuous_in, edges_in, reads
 from smcjax._numerics.derivatives import guard
 from smcjax._numerics.forward_mode import call_in_any_mode
-from smcjax.dist._base import Distribution, check_shapes
+from smcjax.dist._base import Distribution, Restriction, check_shapes
 from smcjax.dist._custom import all_or_nothing
 from smcjax.dist._normal import LogNormal, MultivariateNormal, Normal
 
@@ -57,12 +57,48 @@ def adopt(other: Any) -> Distribution:
             jnp.broadcast_to(other.base_dist.loc, other.batch_shape), other.base_dist.scale
         )
     if name == "MultivariateNormalDiag":
-        return Normal(other.loc, other.scale_diag)
+        return Normal(other.loc, abs(other.scale_diag))
     joint = ("MultivariateNormal", "MultivariateNormalFullCovariance", "MultivariateNormalTri")
     if name in joint and tuple(other.batch_shape) == ():
         cov = other.covariance_matrix if library == "numpyro" else other.covariance()
         return MultivariateNormal(other.loc, cov)
     return Foreign(other)
+
+
+def _inside(other: Any, value: Elements) -> Elements:
+    """Where a NumPyro distribution's support holds `value`, or a mask leaves it out."""
+    name = type(other).__name__
+    if name not in ("MaskedDistribution", "ExpandedDistribution", "Independent"):
+        return other.support(value)
+    inside = _inside(other.base_dist, value)
+    if name == "Independent":
+        return inside.all(tuple(range(-other.reinterpreted_batch_ndims, 0)))
+    return inside | ~jnp.asarray(getattr(other, "_mask", True), bool)
+
+
+def _is_outcome(other: object, value: PyTree, cast: PyTree) -> PyTree:
+    """False for the elements of `value` that a discrete distribution cannot give.
+
+    `cast` is `value` in the types of a draw. Counts may come as floats, but a fraction is no count.
+    """
+    names = {kind.__name__ for kind in type(other).__mro__ if kind.__module__.startswith("distrax")}
+
+    def holds(given: Elements, taken: Elements) -> Elements | None:
+        if names & {"Bernoulli", "OneHotCategorical"}:
+            return (given == 0) | (given == 1)
+        if names & {"Categorical", "Multinomial", "Quantized"}:
+            return given == jnp.round(given)
+        return None if is_float(taken) or given.dtype == taken.dtype else given == taken
+
+    return jax.tree.map(holds, jax.tree.map(jnp.asarray, value), cast)
+
+
+def _impossible_unless(possible: PyTree, log_probs: Elements) -> Elements:
+    """`log_probs`, with -inf for each event that has an element which is not `possible`."""
+    for flags in jax.tree.leaves(possible):
+        events = log_probs.shape if flags.shape[: log_probs.ndim] == log_probs.shape else ()
+        log_probs = jnp.where(flags.reshape(*events, -1).all(-1), log_probs, -jnp.inf)
+    return log_probs
 
 
 class Foreign(Distribution):
@@ -142,9 +178,10 @@ class Foreign(Distribution):
         cast = jax.tree.map(lambda leaf, own: jnp.asarray(leaf).astype(own.dtype), value, like)
         support = self._support
         if not hasattr(support, "feasible_like") or self._takes_bounds(cast):
-            return jnp.asarray(self.other.log_prob(cast))
+            found = jnp.asarray(self.other.log_prob(cast))
+            return _impossible_unless(_is_outcome(self.other, value, cast), found)
         # NumPyro leaves its densities undefined outside the support.
-        inside = support(value)
+        inside = _inside(self.other, value)
         wide = inside.reshape(inside.shape + (1,) * (cast.ndim - inside.ndim))
         feasible = jax.lax.stop_gradient(support.feasible_like(cast)).astype(cast.dtype)
         return jnp.where(inside, self.other.log_prob(jnp.where(wide, cast, feasible)), -jnp.inf)
@@ -171,6 +208,26 @@ class Foreign(Distribution):
             return None
         named = [getattr(self.other, name, None) for name in ("low", "high")]
         return [leaf for leaf in jax.tree.leaves([support, named]) if is_traced(leaf)] or None
+
+    def _failed(self, value: PyTree) -> Flag:
+        # JAX's samplers give the largest integer for a count that does not fit.
+        counts = [a for a in jax.tree.leaves(value) if a.dtype.kind == "i" and a.itemsize >= 4]
+        flags = [(count == jnp.iinfo(count.dtype).max).any() for count in counts]
+        return functools.reduce(jnp.logical_or, flags, super()._failed(value))
+
+    def _restrictions(self, value: PyTree) -> list[Restriction]:
+        if not isinstance(value, jax.Array) or self._takes_bounds(value):
+            return []
+        name = type(self.other).__name__
+        if hasattr(self._support, "feasible_like"):
+            inside = _inside(self.other, value)
+            inside = inside.reshape(inside.shape + (1,) * (value.ndim - inside.ndim))
+            return [
+                Restriction(inside, name, f"values in its support, {type(self._support).__name__}")
+            ]
+        cast = value.astype(self._drawn.dtype) if hasattr(self._drawn, "dtype") else value
+        holds = _is_outcome(self.other, value, cast)
+        return [] if holds is None else [Restriction(holds, name, "whole numbers in its range")]
 
     def _is_singular(self, value: PyTree) -> bool | Flag:
         return type(self.other).__name__ in ("Delta", "Deterministic")
@@ -225,11 +282,8 @@ class UserDistribution(Foreign):
         if not (isinstance(value, jax.Array) and shapes_of(found) == shapes_of(value)):
             wanted = f"one number, or one for each element of {describe(value)}"
             check_returned(f"{type(self.other).__name__}.log_prob", found, 0.0, wanted)
-        for given, taken in zip(jax.tree.leaves(value), jax.tree.leaves(cast), strict=True):
-            if is_float(given) and not is_float(taken):
-                # Counts may come as floats, but a fraction is no count.
-                found = jnp.where((given == taken.astype(given.dtype)).all(), found, -jnp.inf)
-        return jnp.asarray(found, default_float())
+        found = jnp.asarray(found, default_float())
+        return _impossible_unless(_is_outcome(self.other, value, cast), found)
 
     def _observed_log_prob(self, value: PyTree, observed: PyTree) -> Scalar:
         return guard(super()._observed_log_prob(value, observed), self._edges(value), _COMPARES)

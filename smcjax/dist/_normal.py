@@ -17,6 +17,7 @@ from smcjax._numerics.derivatives import attach
 from smcjax.dist._base import (
     Elementwise,
     Reparameterized,
+    Restriction,
     blend_derivative,
     check_shapes,
     draw_shape,
@@ -119,6 +120,9 @@ class LogNormal(Reparameterized, Elementwise):
         return jnp.where(
             value <= 0, -jnp.inf, element_log_probs(normal_of(self), log_value) - log_value
         )
+
+    def _restrictions(self, value: Elements) -> list[Restriction]:
+        return [Restriction(value > 0, "LogNormal", "positive numbers")]
 
     def _cdf(self, value: Elements) -> Elements:
         return element_cdf(normal_of(self), jnp.log(jnp.maximum(value, 0)))

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Float
 
+from smcjax._core.context import setting
 from smcjax._core.trees import default_float, describe, is_float, is_traced
 from smcjax._core.types import Data, Index, Key, PyTree, Scalar, State
 from smcjax._numerics import prng
@@ -46,14 +47,9 @@ _NESTED = (
 _drawing_plainly = contextvars.ContextVar("drawing_plainly", default=False)
 
 
-@contextlib.contextmanager
-def drawing_plainly() -> Iterator[None]:
+def drawing_plainly() -> contextlib.AbstractContextManager[None]:
     """Within this, sub-step i draws from `fold_in(key, i)` and nothing is drawn in bulk."""
-    token = _drawing_plainly.set(True)
-    try:
-        yield
-    finally:
-        _drawing_plainly.reset(token)
+    return setting(_drawing_plainly, True)
 
 
 class Layout(NamedTuple):

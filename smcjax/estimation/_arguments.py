@@ -1,31 +1,56 @@
 """Checks of the arguments that the estimators share. Call them outside `jit`."""
 
-from smcjax._core.checks import check_key
+import jax
+import jax.numpy as jnp
+import numpy as np
+
 from smcjax._core.records import Record
-from smcjax._core.trees import is_traced
-from smcjax._core.types import Key, Params, PyTree
+from smcjax._core.trees import index, is_traced
+from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._core.warnings import warn
 from smcjax._model.checked_start import CheckedStart
-from smcjax._model.data import Series
-from smcjax._model.model import Model, check_model
+from smcjax._model.data import Series, stack_steps
+from smcjax._model.model import Model
+from smcjax._model.nesting import warn_if_panel
+from smcjax._model.step import StepModel
+from smcjax._model.support import outside_support, suspect_steps
 from smcjax._model.transform import (
     ParameterTransform,
     all_but,
     doubtful_fields,
     parameter_transform,
 )
-from smcjax.filters._method import Method, check_method
+from smcjax.estimation._mle.natural import start_of, started_at
 
 
-def check_call(
-    task: str, key: Key, model: Model, method: Method | None, third: str = "params"
+def check_data(
+    model: Model, params: Params, ys: Data, series: Series, *, skips_failures: bool = False
 ) -> None:
-    """Raises unless these are what they should be. `third` names the task's third argument."""
-    call = f"{task}(key, model, {third}, ys, method)"
-    check_key(key, call)
-    check_model(model, call)
-    if method is not None:
-        check_method(method, call)
+    """Refuses at once a value that the model cannot give, and warns of a list of series.
+
+    Args:
+        model: The model.
+        params: Any parameters of no special value.
+        ys: The observations as the user gave them.
+        series: The same, converted. A panel's have two leading axes, and `ys` is then None.
+        skips_failures: Whether the estimator can pass over such a value, and so only warns.
+    """
+    warn_if_panel(model, params, ys, series)
+    if is_traced((params, series)):
+        return
+    suspects = suspect_steps(model, params, series, time_axes=1 if ys is not None else 2)
+    for *number, t in np.argwhere(False if suspects is None else np.asarray(suspects))[:1]:
+        data = index(stack_steps(jax.tree.map(jnp.asarray, index(series, tuple(number)))), t)
+        if cause := outside_support(StepModel(model, params, data)):
+            message = f"At step {t}{''.join(f' of series {n}' for n in number)}, {cause}"
+            if not skips_failures:
+                raise ValueError(message)
+            warn(message)
+
+
+def generic_params(transform: ParameterTransform) -> Params:
+    """Parameters near the start, with none of the free ones at a round number."""
+    return started_at(transform, start_of(transform) + 1 / 64).params
 
 
 def checked_transform(

@@ -60,5 +60,12 @@ def cloud_of(state: ParticleState) -> Cloud:
     return Cloud(state.particles, state.log_weights)
 
 
+def as_cloud(value: PyTree) -> PyTree:
+    """A state of another method, with only what a particle filter needs. Anything else is kept."""
+    if not isinstance(value, ParticleState) or type(value) is ParticleState:
+        return value
+    return ParticleState(value.t, value.y, value.particles, value.log_weights, value._memory)
+
+
 def move_memory(state: ParticleState) -> PyTree:
     return state._memory

@@ -16,6 +16,10 @@ _ONE_OUTLIER = 3.0
 _PER_STEP = 0.01
 # A series of a few steps could never add that much. It may add this much at each.
 _PER_STEP_IF_SHORT = 0.6
+# Below this effective sample size, one particle has over 95% of the weight.
+_ONE_SURVIVOR = 1.1
+# Above this share of the particles, the effective sample size shows that nothing was observed.
+_UNWEIGHED = 0.999
 
 
 class Collapse(Record):
@@ -47,8 +51,11 @@ def find_collapse(
     variance = (1 / xp.where(degenerate, ess, xp.inf)).sum()
     allowed = min(_ONE_OUTLIER, max(1, _PER_STEP_IF_SHORT * len(ess))) + _PER_STEP * len(ess)
     count = degenerate.sum(dtype=np.int32)
+    # After an outlier the filter recovers a known state. A lost start has no such bound.
+    start = xp.argmax(ess < _UNWEIGHED * num_particles)
+    lost_start = (times[0] == 0) & degenerate[start] & (ess[start] < _ONE_SURVIVOR)
     return Collapse(
-        variance > allowed,
+        (variance > allowed) | lost_start,
         count,
         times[xp.argmax(degenerate)],
         times[::-1][xp.argmax(degenerate[::-1])],
@@ -58,6 +65,13 @@ def find_collapse(
 
 def collapse_advice(collapse: Collapse) -> str:
     """Where the filter collapsed, and what to use. Nothing may be traced."""
+    if collapse.count == 1:
+        return (
+            f"The filter has collapsed: it starts from one surviving particle, at step "
+            f"{int(collapse.first)}, so the first states and the log-likelihood may be far off. "
+            "Narrow the initial distribution, or leave the method out, or pass "
+            "initial_proposal=smcjax.proposals.Laplace()."
+        )
     return (
         f"The filter has collapsed: at {int(collapse.count)} steps, from step "
         f"{int(collapse.first)} to step {int(collapse.last)}, its weight rests on about "

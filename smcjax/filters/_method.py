@@ -7,17 +7,19 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from smcjax._core.checks import check_key
 from smcjax._core.jit import jit
 from smcjax._core.records import Record, Settings
 from smcjax._core.trees import PyTree, check_returned, is_traced
 from smcjax._core.types import Key
+from smcjax._core.warnings import warn
 from smcjax._model.data import Series, StepData, as_step, single_step
 from smcjax._model.model import Model, check_model
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
-from smcjax.filters._collapse import Collapse
+from smcjax.filters._collapse import Collapse, collapse_advice, find_collapse
 from smcjax.filters._status import status_of, warn_of_failure
 
 # (method, *operands) -> (outputs, the `_singular` flags of its steps, or None)
@@ -138,7 +140,8 @@ class Method(Settings):
             The next state and a `StepInfo`.
         """
         call = "step(key, model, params, state, y)"
-        self._check_state(state)
+        if not isinstance(state, FilterState):
+            self._check_state(state)
         return self._checked_step(call, key, model, params, state, as_step(y, inputs, mask))
 
     def advance(self, key: jax.Array, step: StepModel, state: Any) -> tuple[FilterState, StepInfo]:
@@ -168,10 +171,23 @@ class Method(Settings):
     ) -> tuple[Any, StepInfo]:
         check_key(key, call)
         check_model(model, call)
-        after, info = _one_step(self, key, model, params, state, given)
-        if not is_traced((after, info)) and info.status:
+        method = self._serving(model, params, given, state)
+        if state is not None:
+            method._check_state(state)
+        after, info = _one_step(method, key, model, params, state, given)
+        if is_traced((after, info)):
+            return after, info
+        if info.status:
             warn_of_failure(info.status, model, params, single_step(given, state))
+        elif state is None:
+            start = find_collapse(np.asarray(info.ess)[None], np.zeros(1, int), cloud_size(after))
+            if start.happened:
+                warn(collapse_advice(start))
         return after, info
+
+    def _serving(self, model: Model, params: PyTree, given: Series, state: Any) -> "Method":
+        """The method that takes a step in this one's name."""
+        return self
 
     def _check_state(self, state: Any) -> None:
         """Raises unless this method can continue from `state`."""
@@ -311,6 +327,11 @@ def check_state(method: Method, state: object) -> None:
 
 def num_shards(method: Method) -> int:
     return method._num_shards
+
+
+def cloud_size(state: Any) -> int:
+    """The number of weighted points in a state, which is 0 for a Gaussian one."""
+    return len(getattr(state, "log_weights", ()))
 
 
 def singular_flag(info: StepInfo) -> jax.Array | None:

@@ -6,13 +6,12 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from smcjax._core.checks import check_key
 from smcjax._core.memory import check_kept_states, size_of
 from smcjax._core.trees import PyTree, index, is_traced, prepend
 from smcjax._core.types import Key, Params
 from smcjax._core.warnings import warn
-from smcjax._model.data import Series, as_series, stack_steps
-from smcjax._model.model import Model, check_model
+from smcjax._model.data import Series, stack_steps
+from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics.weights import accurate_sum
 from smcjax.filters._collapse import Collapse, collapse_advice, find_collapse
@@ -20,8 +19,8 @@ from smcjax.filters._method import (
     Method,
     Scanned,
     StepInfo,
-    check_method,
     check_on_line,
+    cloud_size,
     num_shards,
     scan_with,
     singular_flag,
@@ -109,22 +108,6 @@ def scan_steps(
         jnp.stack(flags).any() if flags else None,
         find_collapse(jax.lax.stop_gradient(ess), stacked.t, cloud_size(state)),
     )
-
-
-def cloud_size(state: Any) -> int:
-    """The number of weighted points in a state, which is 0 for a Gaussian one."""
-    return len(getattr(state, "log_weights", ()))
-
-
-def prepare(
-    task: str, key: Any, model: Any, ys: Any, method: Any, inputs: Any, mask: Any
-) -> Series:
-    """Checks the arguments that every task shares, and converts its data. Call it outside `jit`."""
-    call = f"{task}(key, model, params, ys, method)"
-    check_key(key, call)
-    check_model(model, call)
-    check_method(method, call)
-    return as_series(ys, inputs, mask)
 
 
 def report(

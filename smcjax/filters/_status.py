@@ -15,6 +15,7 @@ from smcjax._core.warnings import warn
 from smcjax._model.data import StepData
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
+from smcjax._model.support import outside_support
 from smcjax.dist._base import is_failed_draw, is_singular
 
 
@@ -125,8 +126,8 @@ def warn_of_failure(status: Integer | int, model: Model, params: Params, data: S
     advice = _ADVICE[status]
     if status == Status.NAN:
         advice = f"{advice} {_clue(step)}".rstrip()
-    elif status == Status.IMPOSSIBLE and _is_noiseless(step):
-        advice = _ZERO_NOISE
+    elif status == Status.IMPOSSIBLE:
+        advice = outside_support(step) or (_ZERO_NOISE if _is_noiseless(step) else advice)
     warn(f"The filter failed at step {int(data.t)}: {advice}")
 
 

@@ -15,6 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
+from smcjax._core.context import precise_products
 from smcjax._core.jit import partition
 from smcjax._core.memory import keeping_states
 from smcjax._core.trees import PyTree, index, is_traced
@@ -47,7 +48,9 @@ def with_gradient(
     arrays, skeleton = partition(operands)
 
     def of_arrays(estimator: Estimator | None, arrays: Sequence[Array]) -> _Flagged:
-        outputs, singular = run(estimator, *skeleton.fill(arrays))
+        # A derivative is traced when the caller asks for it, outside the task's own settings.
+        with precise_products():
+            outputs, singular = run(estimator, *skeleton.fill(arrays))
         return outputs, None if singular is None else singular.any()
 
     plain, shapes = jax.make_jaxpr(lambda a: of_arrays(None, a)[0], return_shape=True)(arrays)

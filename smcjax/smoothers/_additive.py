@@ -13,17 +13,19 @@ from smcjax._core.labels import labelled, labels_of, recent
 from smcjax._core.records import Record
 from smcjax._core.trees import PyTree, default_float, index, take, zeros_like
 from smcjax._core.types import Ancestors, Data, Integer, Key, Observation, Params, Scalar, State
-from smcjax._model.data import Series
+from smcjax._model.data import Series, from_series
 from smcjax._model.errors import call_user
 from smcjax._model.model import Cloud, Context, Model, check_function, seen_moments
 from smcjax._model.step import StepModel, context_of
 from smcjax._numerics import prng
 from smcjax._numerics.derivatives import guard
 from smcjax._numerics.weights import normalize, weighted_mean
+from smcjax._plan.defaults import Need
+from smcjax._tasks.arguments import prepare
 from smcjax.filters._cloud import ParticleState, cloud_of
 from smcjax.filters._collapse import Collapse
 from smcjax.filters._method import FilterState, Method, StepInfo, check_state
-from smcjax.filters._scan import prepare, report, scan_filter
+from smcjax.filters._scan import report, scan_filter
 from smcjax.filters._status import WithStatus
 from smcjax.smoothers import _kernel
 from smcjax.smoothers._problem import parents_of, with_points, without_gradient
@@ -69,7 +71,7 @@ def additive(
     model: Model,
     params: Params,
     ys: Data,
-    method: Method,
+    method: Method | None = None,
     *,
     function: Callable[[Params, State, Observation, Context], PyTree],
     inputs: Data = None,
@@ -108,7 +110,10 @@ def additive(
         >>> round(float(out.total), -2)  # The mean level of the century
         900.0
     """
-    series = prepare("additive", key, model, ys, method, inputs, mask)
+    before = getattr(state, "filter", None)
+    series, method = prepare(
+        "additive", Need.ANCESTORS, key, model, params, ys, method, inputs, mask, before
+    )
     check_function("function", function, "p", "x", "y", "ctx")
     model = with_points(model, method)
     if state is not None:
@@ -119,10 +124,10 @@ def additive(
     result, collapse = _additive(
         key, model, params, series, method, state, function=function, count=count
     )
-    before = None if state is None else state.filter
     report(result, model, params, series, before, collapse)
     after = labelled(result.state.filter, recent(labels_of(series), labels_of(before)))
-    return result._replace(state=result.state._replace(filter=after))
+    result = result._replace(state=result.state._replace(filter=after))
+    return from_series(result, series, steps=False)
 
 
 @jit

@@ -7,28 +7,35 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from smcjax._core.checks import in_smcjax
 from smcjax._core.jit import jit
-from smcjax._core.labels import labelled, labels_of
-from smcjax._core.trees import is_traced
+from smcjax._core.trees import default_float, is_traced
 from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._core.warnings import warn
-from smcjax._model.data import Series, stack_steps
+from smcjax._model.data import Series, from_series, stack_steps
 from smcjax._model.model import Model
 from smcjax._numerics import prng
 from smcjax._numerics.derivatives import guard
+from smcjax._plan.defaults import Need, is_open
+from smcjax._plan.traits import traits_of
+from smcjax._tasks.arguments import prepare
 from smcjax._tasks.filter import as_levels
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import Method
-from smcjax.filters._scan import prepare, report
+from smcjax.filters._scan import report
 from smcjax.filters._status import Status, first_failure
 from smcjax.filters.grid._filter import Grid
 from smcjax.filters.kalman._filter import Kalman
+from smcjax.filters.kalman._sampled import SampledKalman
+from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.smoothers import _kernel
 from smcjax.smoothers._backward import Backward, Genealogy
 from smcjax.smoothers._base import Smoother, SmoothResult, run_smoother
 from smcjax.smoothers._exact import GridPass, smooth_exactly
+from smcjax.smoothers._fixed_lag import FixedLag
 from smcjax.smoothers._kalman import KalmanPass
 from smcjax.smoothers._problem import Problem, is_plain, parents_of, with_points, without_gradient
+from smcjax.smoothers._rejection import Rejection
 
 _NO_GRADIENT = (
     "A smoother that picks among points has no gradient. Differentiate smooth with Kalman or Grid "
@@ -56,7 +63,7 @@ def smooth(
     model: Model,
     params: Params,
     ys: Data,
-    method: Method,
+    method: Method | None = None,
     *,
     smoother: Smoother | None = None,
     inputs: Data = None,
@@ -74,7 +81,8 @@ def smooth(
         model: The model.
         params: Its parameters, any pytree.
         ys: The observations, with time on the leading axis (T,). NaN means missing.
-        method: How to filter, such as `ParticleFilter(1024)` or `Kalman()`.
+        method: How to filter. By default `Kalman()` or a `Grid` where they are exact, and else
+            1,024 particles, which are twisted if the model has Gaussian noise to guide.
         smoother: A `smoothers.Smoother`. By default `Backward()`; but `Genealogy()` if the
             transition has no density, and `Backward(exact=True)` if the filter has `move=` or
             names no ancestors.
@@ -94,13 +102,22 @@ def smooth(
         >>> out.mean.shape, out.paths.shape
         ((100,), (100, 20))
     """
-    series = prepare("smooth", key, model, ys, method, inputs, mask)
+    # Whoever passes a `ParticleFilter` may go on to read its paths.
+    count = getattr(method, "num_particles", None) if is_open(method) else None
+    series, method = prepare(
+        "smooth", _need(smoother), key, model, params, ys, method, inputs, mask
+    )
     if smoother is not None and not isinstance(smoother, Smoother):
         raise TypeError(
             f"smoother must be like smcjax.smoothers.Backward() or FixedLag(20), not {smoother!r}."
         )
+    method = Kalman() if isinstance(method, SampledKalman) else method
+    if count and not isinstance(method, ParticleFilter):
+        smoother = _with_paths(smoother, count, traits_of(model, params, series).simulated)
     model = with_points(model, method)
     result, filtered = _smooth(key, model, params, series, method, as_levels(quantiles), smoother)
+    if count and result.ess is None and not isinstance(smoother, Rejection):
+        result = result._replace(ess=jnp.full(len(series), count, default_float()))
     if not is_traced((result, filtered)):
         if filtered["status"] or filtered["collapse"].happened:
             report(
@@ -113,9 +130,23 @@ def smooth(
         elif result.status:
             advice = _ADVICE[Status(int(result.status))]
             warn(f"The smoother failed at step {int(result.failed_at)}: {advice}")
-        elif result.ess is not None:
+        elif result.ess is not None and filtered["ess"] is not None:
             _warn_of_collapse(np.asarray(result.ess), np.asarray(filtered["ess"]))
-    return labelled(result, labels_of(series))
+    return from_series(result, series)
+
+
+def _need(smoother: Smoother | None) -> Need:
+    if isinstance(smoother, FixedLag):
+        return Need.FILTERING
+    is_ours = not isinstance(smoother, Smoother) or in_smcjax(type(smoother).draw_paths)
+    return Need.PATHS if is_ours else Need.ANCESTORS
+
+
+def _with_paths(smoother: Smoother | None, count: int, simulated: bool) -> Smoother:
+    """`smoother` or the default one, which draws `count` paths unless it was told otherwise."""
+    smoother = smoother or (Genealogy() if simulated else Backward())
+    is_open = getattr(smoother, "num_paths", count) is None
+    return smoother._replace(num_paths=count) if is_open else smoother
 
 
 def _warn_of_collapse(ess: np.ndarray, filter_ess: np.ndarray) -> None:

@@ -1,3 +1,4 @@
+import concurrent.futures
 import functools
 import os
 import random
@@ -236,3 +237,19 @@ def test_sigkill_during_writes_always_leaves_a_whole_checkpoint(tmp_path):
             assert (data == step).all()
             last = step
     assert interrupted > 0
+
+
+def test_of_two_runs_that_start_together_the_second_to_save_is_refused(tmp_path):
+    first, second, twin = (open_journal(tmp_path, "fit", {"key": key}) for key in (0, 1, 0))
+    first.save(10)
+    with pytest.raises(ValueError, match="from a run with different `key`"):
+        second.save(20)
+    assert twin.restore(0) == 10
+
+
+def test_only_one_of_many_first_saves_at_once_succeeds(tmp_path):
+    journals = [open_journal(tmp_path, "fit", {"key": key}) for key in range(8)]
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        saves = [pool.submit(journal.save, key) for key, journal in enumerate(journals)]
+    winners = [key for key, save in enumerate(saves) if save.exception() is None]
+    assert winners == [batch.load(tmp_path / "checkpoint.zip")]

@@ -1,5 +1,6 @@
 """The number of cores changes no result, and neither do loops that are compiled whole."""
 
+import contextlib
 import threading
 from unittest import mock
 
@@ -139,3 +140,19 @@ def test_a_whole_loop_computes_what_the_plain_one_does(size, length, constant):
     chex.assert_trees_all_close(found, loop(*operands), atol=1e-4)
     text = jax.jit(lambda t: with_whole_loops(lambda: loop(*operands), t)).lower(True).as_text()
     assert ("xla_cpu_small_call" in text) == (size <= 64)
+
+
+def test_workers_get_the_callers_settings(monkeypatch):
+    monkeypatch.setattr(smc._core.cores, "num_cores", lambda: 2)
+    names = (
+        "default_matmul_precision",
+        "threefry_partitionable",
+        "numpy_rank_promotion",
+        "enable_x64",
+    )
+    wanted = ["bfloat16", False, "raise", True]
+    with contextlib.ExitStack() as stack:
+        for name, value in zip(names, wanted, strict=True):
+            stack.enter_context(getattr(jax, name)(value))
+        seen = smc._core.cores.on_all_cores(lambda _: [getattr(jax, n).value for n in names], 2)
+    assert seen == [wanted] * 2

@@ -62,6 +62,16 @@ def run(tmp_path, monkeypatch, capsys):
     return lambda command: Run(main(shlex.split(command)), *capsys.readouterr())
 
 
+@pytest.fixture
+def no_cache_folder():
+    """Sets the tests' own cache aside."""
+    folder = jax.config.jax_compilation_cache_dir
+    _cache._configure({"jax_compilation_cache_dir": None})
+    yield
+    _cache._configure({"jax_compilation_cache_dir": folder})
+
+
+@pytest.mark.usefixtures("no_cache_folder")
 def test_compiled_programs_are_kept_unless_that_is_declined(run, tmp_path, monkeypatch):
     monkeypatch.setattr(_cache, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(_cache.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "cache")
@@ -76,7 +86,11 @@ def test_compiled_programs_are_kept_unless_that_is_declined(run, tmp_path, monke
         path.write_bytes(b"damaged")
     assert run(command) == expected
     monkeypatch.setattr(_cache, "_MOST_BYTES", 1)
+    # On a GPU, JAX keeps a folder of its own in there.
+    (tuned := kept[0].parent / "xla_gpu_per_fusion_autotune_cache_dir" / "entry").parent.mkdir()
+    tuned.write_bytes(b"tuned")
     assert run(command) == expected and b"damaged" not in {path.read_bytes() for path in kept}
+    assert not tuned.exists()
     monkeypatch.setattr(_cache.platformdirs, "user_cache_path", lambda *_, **__: Path("wide.csv"))
     assert run(command) == expected
 
@@ -313,3 +327,14 @@ def test_the_twisted_filter_smooths_and_does_not_filter(run):
     assert done.err.splitlines()[-1][:-3] == exact.err.splitlines()[-1][:-3]
     refused = run("filter local-level nile.csv --method twisted")
     assert refused.code == 2 and "--method particle" in refused.err
+
+
+def test_a_message_lists_only_a_few_of_many_columns(run):
+    names = [f"sensor_{number}" for number in range(2000)]
+    Path("many.csv").write_text(",".join(names) + "\n" + (",".join(["1.5"] * 2000) + "\n") * 3)
+    unchosen, misspelt = (
+        run(f"fit local-level many.csv {c}") for c in ("", "--column senser_1234")
+    )
+    assert unchosen.code == misspelt.code == 2 and max(len(unchosen.err), len(misspelt.err)) < 400
+    assert "--column" in unchosen.err and "and 1,990 more" in unchosen.err
+    assert "'sensor_1234'" in misspelt.err

@@ -13,7 +13,8 @@ import pytest
 import smcjax as smc
 from smcjax import batch, dist, estimation
 from smcjax._model.data import as_series
-from smcjax.estimation._choice import PLAIN, TWISTED, Pilot
+from smcjax._plan.defaults import PLAIN
+from smcjax._plan.pilot import TWISTED, Pilot
 from tests.support import switching, twisting
 from tests.support.fitting import KEY, NILE_MODEL, NILE_START, Killed, kill_after
 
@@ -47,6 +48,7 @@ def test_a_linear_gaussian_model_gets_kalman_and_a_particle_filter_to_go_on_with
     assert isinstance(found.method, smc.ParticleFilter) and found.method.num_particles == 1024
 
 
+@pytest.mark.core
 def test_volatility_is_fitted_by_the_twisted_filter(fitted):
     _, score, information = twisting.derivatives(VOLATILITY, np.array(fitted.params))
     covariance = np.linalg.inv(information)

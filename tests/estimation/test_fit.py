@@ -8,7 +8,7 @@ import pytest
 import smcjax as smc
 from smcjax import dist
 from smcjax._model.data import as_series
-from smcjax.estimation._choice import traits_of
+from smcjax._plan.traits import traits_of
 from smcjax.estimation._mle.tuning import AnyParticles
 from tests.support.data import reference_table
 from tests.support.fitting import (
@@ -40,6 +40,7 @@ def fit_nile(start=NILE_START, ys=NILE, **options):
 
 
 @pytest.mark.parametrize("start", [(100, 100), (1, 1), (1e-4, 1e-4), (1, 1e-4), (1e8, 1e9)])
+@pytest.mark.core
 def test_an_exact_method_finds_the_exact_maximum(start):
     found = fit_nile(dict(zip(NILE_START, map(float, start), strict=True)))
     assert found.converged and found.log_likelihood_error == 0
@@ -49,6 +50,7 @@ def test_an_exact_method_finds_the_exact_maximum(start):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.core
 def test_a_particle_filter_of_open_size_fits_nile(seed):
     found = smc.fit(jax.random.key(seed), NILE_MODEL, NILE_START, NILE, AnyParticles())
     assert found.converged

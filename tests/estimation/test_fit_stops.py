@@ -12,6 +12,7 @@ from benchmarks.adapters import smcjax_linear
 from benchmarks.problems import linear
 from smcjax import batch, dist
 from smcjax._optimize import stopping
+from smcjax._optimize.clock import Clock, OutOfTime
 from smcjax.estimation import profile
 from smcjax.estimation._mle import likelihood
 from smcjax.estimation._mle.tuning import AnyParticles
@@ -169,3 +170,20 @@ def test_a_variance_of_zero_is_found_in_few_steps():
     assert found.log_likelihood == pytest.approx(-475.7758, abs=1e-3) and found.num_steps < 45
     for name, variance in {"level": 6.99438, "season": 0.641256, "noise": 1.29528}.items():
         assert found.params[name] == pytest.approx(variance, rel=0.005)
+
+
+def test_no_run_is_begun_that_would_end_long_after_the_deadline(monkeypatch):
+    now = [0.0]
+    for name in ("monotonic", "perf_counter"):
+        monkeypatch.setattr(f"time.{name}", lambda: now[0])
+    clock = Clock(deadline=100)
+
+    def work(particles):
+        # Each particle takes a second, and the first run compiles for 50.
+        clock.run(lambda: now.__setitem__(0, now[0] + particles + 50 * (not now[0])), particles)
+
+    work(10), work(10), work(10)
+    with pytest.raises(OutOfTime):
+        work(160)
+    work(10)
+    assert now == [90]

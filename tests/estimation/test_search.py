@@ -19,8 +19,8 @@ from smcjax._optimize.loop import Outcome
 from smcjax._optimize.maximize import maximize
 from smcjax._optimize.objective import Problem
 from smcjax._optimize.plateau import leave_plateau
+from smcjax._plan.defaults import PLAIN
 from smcjax._storage.journal import Journal
-from smcjax.estimation._choice import PLAIN
 from smcjax.estimation._mle.likelihood import Likelihood, as_evaluation
 from smcjax.estimation._mle.tuning import AnyParticles, FilterTuner, MethodChoice, choose_method
 

@@ -24,6 +24,7 @@ from tests.support.mechanistic import BIRTH_DEATH, maximum
 
 
 @pytest.mark.optimized
+@pytest.mark.core
 def test_the_default_fit_of_birth_and_death():
     ys = mechanistic.counts(50)
 
@@ -91,8 +92,8 @@ def test_a_simulator_without_a_gradient_goes_through_every_stage_and_resumes(mon
     # The clock moves by a second whenever it is read.
     monkeypatch.setattr("time.monotonic", functools.partial(next, itertools.count()))
     with pytest.warns(smc.FilterWarning, match="max_seconds ran out"):
-        early = _opaque_fit(max_seconds=10)
-    assert not early.converged and early.num_steps < 15
+        early = _opaque_fit(max_seconds=12)
+    assert not early.converged and early.num_steps < 15 and "nan" not in repr(early)
     assert _opaque_exact(vector(early.params).astype(float)) > _opaque_exact(vector(FAR)) + 1000
 
 
@@ -105,11 +106,11 @@ class _Noisy:
     def figures(self, setting):
         return {}
 
-    def evaluate(self, stencil, free, stream):
-        terms = np.array([self.terms(point) for point in stencil.points(free)])
-        noise = np.random.default_rng([self.seed, stream]).normal(size=terms.shape)
-        rows = terms + 0.15 * noise / terms.shape[1] ** 0.5
-        return stencil.evaluation([Run(row.sum(), row, 0, (0.0,) * 5) for row in rows])
+    def run_once(self, setting, free, stream, number):
+        terms = self.terms(free)
+        noise = np.random.default_rng([self.seed, stream, number]).normal(size=terms.shape)
+        row = terms + 0.15 * noise / len(terms) ** 0.5
+        return Run(row.sum(), row, 0, (0.0,) * 5)
 
 
 class _Unchanged:
@@ -137,18 +138,31 @@ def _normal(mean, variance):
         return -(np.log(variance) + (SAMPLE - mean) ** 2 / variance) / 2
 
 
+def _assert_as_precise_as_claimed(errors, exact):
+    """The search aims for standard errors within 6 to 12%, as the root of their mean square."""
+    assert (np.sqrt(np.mean((np.array(errors) / exact - 1) ** 2, 0)) < 0.12).all()
+
+
+def test_the_regression_on_values_in_any_units():
+    # Over 60 seeds the standard errors are off by 7.6% and 4.3%.
+    terms, errors = lambda v: _normal(v[0] / 1e3, np.exp(v[1])), np.array([1e3, 2**0.5]) / 60**0.5
+    fits = [_on_values(terms, [900, 2], [False, True], seed) for seed in range(16)]
+    assert all(found.outcome is Outcome.CONVERGED for found in fits)
+    assert np.mean([np.sum((found.free / errors) ** 2) / 2 for found in fits]) < 0.03
+    _assert_as_precise_as_claimed([np.sqrt(np.diag(found.covariance)) for found in fits], errors)
+
+
+def test_a_boundary_does_not_widen_the_other_standard_errors():
+    # Over 60 seeds the standard error is off by 7.4%.
+    terms = lambda v: _normal(v[0], 1.2 + np.exp(v[1]))  # noqa: E731
+    fits = [_on_values(terms, [1, 0], [False, True], seed) for seed in range(12)]
+    for found in fits:
+        assert found.outcome is Outcome.BOUNDARY and found.suspects.tolist() == [False, True]
+    _assert_as_precise_as_claimed([found.covariance[0, 0] ** 0.5 for found in fits], 0.02**0.5)
+
+
 @pytest.mark.parametrize("seed", range(3))
-def test_the_regression_on_values_in_any_units_and_at_its_limits(seed):
-    # It aims for standard errors within 6 to 12%. Over 25 seeds the worst was 30% off.
-    found = _on_values(lambda v: _normal(v[0] / 1e3, np.exp(v[1])), [900, 2], [False, True], seed)
-    errors = np.array([1e3, 2**0.5]) / 60**0.5
-    assert found.outcome is Outcome.CONVERGED and np.sum((found.free / errors) ** 2) / 2 < 0.1
-    assert_allclose(np.sqrt(np.diag(found.covariance)), errors, rtol=0.35)
-
-    found = _on_values(lambda v: _normal(v[0], 1.2 + np.exp(v[1])), [1, 0], [False, True], seed)
-    assert found.outcome is Outcome.BOUNDARY and found.suspects.tolist() == [False, True]
-    assert_allclose(found.covariance[0, 0] ** 0.5, (1.2 / 60) ** 0.5, rtol=0.35)
-
+def test_the_regression_on_values_at_its_limits(seed):
     found = _on_values(
         lambda v: _normal(v[0] + v[1], np.exp(v[2])), [1, 1, 1], [False, False, True], seed
     )

@@ -59,3 +59,15 @@ def test_one_outlier_is_no_collapse(size):
             jax.random.key(seed), LINEAR, LINEAR_PARAMS, spoiled, smc.ParticleFilter(size)
         )
     assert result.ess[20] < 1.01
+
+
+@pytest.mark.parametrize("missing", [0, 2])
+def test_a_start_from_one_surviving_particle_is_reported(missing):
+    model = smc.Model(
+        lambda p, ctx: dist.Normal(0.0, 1e5), lambda p, x, ctx: dist.Normal(x), LINEAR.observation
+    )
+    ys = np.array([np.nan] * missing + [0.0])
+    with pytest.warns(smc.FilterWarning, match=f"from one surviving particle, at step {missing}"):
+        smc.filter(KEY, model, None, ys, PF)
+    with pytest.warns(smc.FilterWarning, match="from one surviving particle, at step 0"):
+        PF.init(KEY, model, None, 0.0)

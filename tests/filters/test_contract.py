@@ -97,6 +97,7 @@ def moments(out):
     return np.stack(jax.tree.leaves((out.mean, out.variance)), axis=-1)
 
 
+@pytest.mark.core
 def test_the_exact_methods_agree():
     kalman, grid = (first(filtered(name)) for name in EXACT)
     np.testing.assert_allclose(

@@ -125,3 +125,18 @@ def test_a_branch_on_a_module_s_float_names_the_field():
     model = smc.Model(LINEAR.initial, transition, LINEAR.observation)
     with pytest.raises(TypeError, match=r"params\.rate.*static=True"):
         smc.log_likelihood(KEY, model, Repeated(jnp.ones(()), 1), LINEAR_YS, KALMAN)
+
+
+def test_fits_of_many_lengths_keep_a_bounded_number_of_programs(monkeypatch):
+    monkeypatch.setattr(smc._core.jit, "_MOST_PROGRAMS", 6)
+    model = smc.Model(
+        lambda p, ctx: smc.dist.Normal(),
+        lambda p, x, ctx: smc.dist.Normal(),
+        lambda p, x, ctx: smc.dist.Normal(x + p),
+    )
+    counts = []
+    for length in range(3, 9):
+        smc.fit(jax.random.key(0), model, 0.0, np.arange(length) / 2.0)
+        gc.collect()
+        counts.append(len(jax.devices()[0].client.live_executables()))
+    assert counts[-1] <= counts[2]

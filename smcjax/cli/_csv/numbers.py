@@ -9,7 +9,11 @@ _MISSING = frozenset(
     | {"na", "n/a", "n.a.", "<na>", "nan", "-nan", "#n/a", "#n/a n/a", "#na", "#nv"}
 )
 _TYPOGRAPHY = str.maketrans("−–－．，’\u00a0\u202f\u2009", "---.,'   ")
-_DATE = re.compile(r"\d{4}(-\d\d|[-/ ]?[QMW]\d)|\d+[-/.]\d+[-/.]\d|\d+:\d\d|\d+[- ]\w{3,9}[- ]\d\d")
+_DATE = re.compile(
+    r"\d{4}(-\d\d|[-/ ]?[QMW]\d)|\d+[-/.]\d+[-/.]\d|\d+:\d\d|\d+[- ]\w{3,9}[- ]\d\d"
+    r"|(?i:(\w+,? )?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+    r"[- ](\w{1,4},? )?\d{4})"
+)
 
 # Unicode's currency signs, as in US$ too, and the common codes and abbreviations.
 _CURRENCY = (

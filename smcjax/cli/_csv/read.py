@@ -3,13 +3,13 @@
 import contextlib
 import dataclasses
 import itertools
-import re
 import sys
 import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 
+from smcjax._core.checks import listed
 from smcjax._storage.atomic import PathLike
 from smcjax.cli._csv.layout import TIME_NAMES, RawTable, Row, check_widths, find_table, plain_name
 from smcjax.cli._csv.margins import check_ends, trim
@@ -24,6 +24,7 @@ from smcjax.cli._csv.numbers import (
     parse,
 )
 from smcjax.cli._csv.text import decode_text, read_bytes
+from smcjax.cli._csv.times import order_notes
 
 # With these, "$1,234" between commas is over a thousand.
 _POINT_CURRENCIES = ("$", "US$", "£", "¥", "₹")
@@ -104,7 +105,7 @@ def _read(
     label_name, labels = None, None
     if time is not None:
         label_name, labels = header.cells[time], tuple(row.cell(time) for row in rows)
-        notes += _order_notes(rows, labels)
+        notes += order_notes([row.number for row in rows], labels)
     shown = itertools.chain(
         ((header.number, name) for name in (*names, label_name or "")),
         zip((row.number for row in rows), labels or (), strict=False),
@@ -128,15 +129,15 @@ def _position(header: Row, name: str, guessed: bool) -> int:
     if len(found) == 1:
         return found[0]
     if found:
-        places = " and ".join(str(i + 1) for i in found)
+        places = " and ".join(str(i + 1) for i in found[:2])
         raise ValueError(
             f"in row {header.number}, columns {places} are named {name!r}. Rename one."
         )
     if header.number == 0:
         raise ValueError(f"there is no header, and so no column {name!r}. Leave out --column.")
-    listed = ", ".join(repr(cell) for cell in header.cells if cell)
+    known = listed(filter(None, header.cells), near=name)
     hint = " The file is not UTF-8: if the names look wrong, pass --encoding." if guessed else ""
-    raise ValueError(f"there is no column {name!r}. Row {header.number} has {listed}.{hint}")
+    raise ValueError(f"there is no column {name!r}. Row {header.number} has {known}.{hint}")
 
 
 def _time_column(layout: RawTable, chosen: list[int]) -> int | None:
@@ -165,9 +166,9 @@ def _only_numeric_column(layout: RawTable, time: int | None, notes: list[str]) -
             "amounts of money, name their column with --column."
         )
         return plain[0]
-    listed = ", ".join(repr(names[column]) for column in numeric)
+    known = listed(names[column] for column in numeric)
     raise ValueError(
-        f"choose the observations with --column. Row {layout.header.number} has {listed}."
+        f"choose the observations with --column. Row {layout.header.number} has {known}."
     )
 
 
@@ -287,22 +288,3 @@ def _evident_mark(layout: RawTable, cells: list[str], currency: str) -> str | No
         return "."
     # Semicolons are the sign of a country that writes decimal commas, so they leave a doubt.
     return "." if layout.separator != ";" and not any("," in cell for cell in cells) else None
-
-
-def _order_notes(rows: list[Row], labels: Sequence[str]) -> list[str]:
-    """Rows are taken as consecutive steps. Say so where the labels plainly disagree."""
-    if all(map(str.isdecimal, labels)) and len(labels) > 1:
-        steps = np.diff([float(label) for label in labels])
-        # Months and days of the week count up and wrap; dates such as 20240131 jump.
-        backwards = bool((steps < 0).all())
-        counts = (steps > 0).all() and np.median(steps) == 1 and len(labels[0]) < 6
-        odd = np.flatnonzero((steps != 1) & (backwards or counts)).tolist()
-    elif all(re.match(r"\d{4}-\d\d", label) for label in labels):
-        odd = [at for at, (a, b) in enumerate(itertools.pairwise(labels)) if b <= a]
-    else:
-        return []
-    return [
-        f"row {rows[at + 1].number} has the time {labels[at + 1]} after {labels[at]}. Rows are "
-        "taken as consecutive steps: put the oldest first, and give a missing time a row with NA."
-        for at in odd[:1]
-    ]

@@ -18,7 +18,8 @@ from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
 from smcjax._numerics.weights import log_sum_exp, normalize, weighted_mean, weighted_moments
-from smcjax.estimation._arguments import check_call
+from smcjax._plan.defaults import as_named
+from smcjax._tasks.arguments import check_call
 from smcjax.estimation._augmented.posterior_pass import run_pass
 from smcjax.estimation._bayes.posterior import SequentialPosterior
 from smcjax.estimation._bayes.prior import Draw, Prior, as_prior
@@ -91,8 +92,8 @@ def filter_bank(
     size, floor = whole_number("num_samples", num_samples), fraction("floor", floor)
     if window is not None and (window := whole_number("window", window)) >= len(series):
         window = None
-    bank = _Bank(ParticleFilter(256) if method is None else method, size, window, floor)
-    result = run_pass("filter_bank", key, model, checked, series, bank, progress)
+    bank = _Bank(as_named(method) or ParticleFilter(256), size, window, floor)
+    result = run_pass("filter_bank", key, model, checked, ys, series, bank, progress)
     least = min(_FEWEST_EFFECTIVE, _LEAST_SHARE * size)
     if not is_traced(result) and window is None and 0 < result.ess[-1] < least:
         warn(

@@ -18,7 +18,7 @@ from smcjax._core.trees import default_float, is_traced
 from smcjax._core.types import Data, Integer, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
 from smcjax._model.constraints import Constraint
-from smcjax._model.data import Series, as_series
+from smcjax._model.data import Series, as_series, from_series
 from smcjax._model.model import Model
 from smcjax._model.probe import model_identity
 from smcjax._model.transform import (
@@ -31,8 +31,10 @@ from smcjax._model.transform import (
 from smcjax._numerics import prng
 from smcjax._numerics.weights import normalize
 from smcjax._optimize.evaluation import Mask, Vector
+from smcjax._plan.defaults import as_named
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
-from smcjax.estimation._arguments import check_call
+from smcjax._tasks.arguments import check_call
+from smcjax.estimation._arguments import check_data, generic_params
 from smcjax.estimation._augmented.carrier import check_carrier
 from smcjax.estimation._augmented.swarm import Walk, swarm_pass
 from smcjax.estimation._bayes.posterior import named_columns
@@ -176,7 +178,7 @@ def iterated_filtering(
     """
     check_call("iterated_filtering", key, model, method)
     series = as_series(ys, inputs, mask)
-    if method is None:
+    if (method := as_named(method)) is None:
         method = ParticleFilter(
             int(np.clip(_PARTICLE_STEPS // len(series) // _BLOCK * _BLOCK, *_PARTICLES))
         )
@@ -184,6 +186,8 @@ def iterated_filtering(
     constraints = model.constraints if constraints is None else constraints
     fixed = all_but(free, params, fixed)
     transform = parameter_transform(params, constraints, fixed)
+    if not is_traced(params):
+        check_data(model, generic_params(transform), ys, series, skips_failures=True)
     total = whole_number("num_iterations", num_iterations)
     if (cooling := fraction("cooling", cooling)) == 0:
         raise ValueError("cooling must be above 0: it is the share of the steps that is left.")
@@ -220,7 +224,7 @@ def iterated_filtering(
     )
     if not traced:
         _report(result, int(search.passes_with_nan))
-    return result
+    return from_series(result, series, steps=False)
 
 
 class _Plan(Record):

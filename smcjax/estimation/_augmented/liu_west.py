@@ -12,7 +12,8 @@ from smcjax._model.data import as_series
 from smcjax._model.model import Cloud, Model
 from smcjax._model.step import StepModel
 from smcjax._numerics import linalg, prng
-from smcjax.estimation._arguments import check_call
+from smcjax._plan.defaults import as_named
+from smcjax._tasks.arguments import check_call
 from smcjax.estimation._augmented.carrier import Carried, Carrier, check_carrier
 from smcjax.estimation._augmented.posterior_pass import run_pass
 from smcjax.estimation._bayes.kernel import mean_and_covariance, root
@@ -76,10 +77,10 @@ def liu_west(
     """
     check_call("liu_west", key, model, method, "prior")
     series = as_series(ys, inputs, mask)
-    inner = check_carrier("liu_west", ParticleFilter(16_384) if method is None else method)
+    inner = check_carrier("liu_west", as_named(method) or ParticleFilter(16_384))
     carrier = Carrier(inner, _Kernel(fraction("bandwidth", bandwidth), bool(shrink)))
     result = run_pass(
-        "liu_west", key, model, as_prior("liu_west", prior), series, carrier, progress
+        "liu_west", key, model, as_prior("liu_west", prior), ys, series, carrier, progress
     )
     least = min(_FEWEST_EFFECTIVE, _LEAST_SHARE * rules_of(inner).size)
     if not is_traced(result) and not result.status and result.ess.min() < least:

@@ -9,15 +9,15 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from smcjax._core.jit import jit
-from smcjax._core.labels import labelled, labels_of
 from smcjax._core.progress import Progress
 from smcjax._core.trees import index, is_traced
-from smcjax._core.types import Flag, Integer, Key, LogWeights, PyTree, Scalar
+from smcjax._core.types import Data, Flag, Integer, Key, LogWeights, PyTree, Scalar
 from smcjax._core.warnings import warn
-from smcjax._model.data import Series
+from smcjax._model.data import Series, from_series
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics.weights import accurate_sum, weighted_moments
+from smcjax.estimation._arguments import check_data
 from smcjax.estimation._bayes.posterior import NAN_ADVICE, SequentialPosterior, failure_advice
 from smcjax.estimation._bayes.prior import Draw, Prior
 from smcjax.filters._method import Method, StepInfo, state_moments
@@ -55,6 +55,7 @@ def run_pass(
     key: Key,
     model: Model,
     prior: Prior,
+    ys: Data,
     series: Series,
     method: Method,
     progress: bool | None,
@@ -64,6 +65,8 @@ def run_pass(
     Its state is a `_DrawsState`.
     """
     traced = is_traced((key, prior, series))
+    if not traced:
+        check_data(model, prior.params(prior.draw(key)), ys, series, skips_failures=True)
     length = len(series) if traced else _PIECE
     state: Any = None
     pieces = []
@@ -87,7 +90,7 @@ def run_pass(
         status=status,
         failed_at=failed_at,
     )
-    result = labelled(result, labels_of(series))
+    result = from_series(result, series)
     if is_traced(result):
         return result
     if status:

@@ -12,11 +12,12 @@ from smcjax._core.progress import Progress
 from smcjax._core.trees import default_float
 from smcjax._core.types import Data, Key, PyTree
 from smcjax._core.warnings import warn
-from smcjax._model.data import as_series
+from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model, check_function, plain_model
 from smcjax._numerics import prng
+from smcjax._plan.defaults import as_named
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
-from smcjax.estimation._arguments import check_call
+from smcjax._tasks.arguments import check_call
 from smcjax.estimation._bayes.chains import ByChain, by_chain, chain_sizes, groups_of, worst_mixed
 from smcjax.estimation._bayes.gibbs_chains import (
     PIECE,
@@ -26,8 +27,7 @@ from smcjax.estimation._bayes.gibbs_chains import (
     blank_run,
     started_chains,
 )
-from smcjax.estimation._bayes.prior import as_prior
-from smcjax.estimation._bayes.target import Target, check_not_traced, identity_of
+from smcjax.estimation._bayes.target import checked_target, identity_of
 from smcjax.filters._method import Method
 from smcjax.filters.particle._filter import ParticleFilter
 
@@ -123,15 +123,14 @@ def particle_gibbs(
         ((2000, 100), True)
     """
     check_call("particle_gibbs", key, model, method, "prior")
-    series, method = as_series(ys, inputs, mask), _checked(method)
-    check_not_traced("particle_gibbs", key, prior, series)
+    series, method = as_series(ys, inputs, mask), _checked(as_named(method))
     sizes = chain_sizes(num_samples, num_warmup, num_chains)
     num_samples, num_warmup, num_chains = sizes.values()
     if update is not None:
         check_function("particle_gibbs' update", update, "key", "params", "path")
-    target = Target(plain_model(model), as_prior("particle_gibbs", prior), series, method)
+    target = checked_target("particle_gibbs", key, plain_model(model), prior, ys, series, method)
     options = sizes | {"update": update, "store_paths": store_paths}
-    identity = identity_of(key, target._replace(model=model), prior, checkpoint) | options
+    identity = identity_of(key, target._replace(model=model), prior, method, checkpoint) | options
     journal = open_journal(checkpoint, "particle_gibbs", identity)
     start_key, key = prng.split(key)
     blank = blank_run(target, num_chains, num_samples, store_paths)
@@ -160,7 +159,7 @@ def particle_gibbs(
         method=method,
     )
     _report(result, int(chains.failures))
-    return result
+    return from_series(result, series, steps=False)
 
 
 def _checked(method: Method | None) -> ParticleFilter:

@@ -12,9 +12,10 @@ from smcjax._core.progress import Progress
 from smcjax._core.types import Key, Params
 from smcjax._model.model import Model
 from smcjax._numerics import prng
+from smcjax._plan.defaults import leaving_open
+from smcjax._plan.pilot import TWISTED, Pilot
 from smcjax.estimation._bayes.stages import Tempered, run_stages
 from smcjax.estimation._bayes.target import Target, measure_noise
-from smcjax.estimation._choice import TWISTED, Pilot
 from smcjax.filters._method import Method
 from smcjax.filters.kalman._filter import Kalman
 from smcjax.filters.particle._filter import ParticleFilter
@@ -75,7 +76,7 @@ def method_for_filtering(key: Key, target: Target, free: ArrayLike) -> Method:
     count = _pilot(key, target, centre).plain_particles(
         centre, 0.5, _FEWEST_PARTICLES, _MOST_PARTICLES
     )
-    return ParticleFilter(count)
+    return leaving_open(ParticleFilter(count))
 
 
 def _middle(target: Target, free: ArrayLike) -> Params:

@@ -11,24 +11,22 @@ from smcjax._core.progress import Progress
 from smcjax._core.trees import default_float
 from smcjax._core.types import Data, Key, PyTree
 from smcjax._core.warnings import warn
-from smcjax._model.data import as_series
+from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model
 from smcjax._numerics import prng
+from smcjax._plan.pilot import as_reported, in_brief
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
-from smcjax.estimation._arguments import check_call
+from smcjax._tasks.arguments import check_call
 from smcjax.estimation._bayes.chains import ByChain, by_chain, chain_sizes, groups_of, worst_mixed
 from smcjax.estimation._bayes.pilot import (
     method_for_filtering,
 )
 from smcjax.estimation._bayes.pmmh_chains import advance, blank_chains, method_of, started_chains
-from smcjax.estimation._bayes.prior import as_prior
 from smcjax.estimation._bayes.target import (
-    Target,
-    check_not_traced,
+    checked_target,
     identity_of,
     report_failures,
 )
-from smcjax.estimation._choice import as_reported, in_brief
 from smcjax.filters._method import Method
 
 # The iterations between two chances to show progress and to save.
@@ -120,17 +118,18 @@ def pmmh(
     """
     check_call("pmmh", key, model, method, "prior")
     series = as_series(ys, inputs, mask)
-    check_not_traced("pmmh", key, prior, series)
     sizes = chain_sizes(num_samples, num_warmup, num_chains)
     num_samples, num_warmup, num_chains = sizes.values()
-    target = Target(model, as_prior("pmmh", prior), series, method)
-    journal = open_journal(checkpoint, "pmmh", identity_of(key, target, prior, checkpoint) | sizes)
+    target = checked_target("pmmh", key, model, prior, ys, series, method)
+    journal = open_journal(
+        checkpoint, "pmmh", identity_of(key, target, prior, method, checkpoint) | sizes
+    )
     start_key, key = prng.split(key)
     chains = journal.restore(blank_chains(num_chains, num_samples, target.prior.transform.size))
     if chains is None:
         chains = started_chains(start_key, target, num_chains, num_samples, progress)
         journal.save(chains)
-    used = method_of(chains, method)
+    used = method_of(chains, target.method)
     # Iteration 0 only evaluates the starts.
     target, total = target._replace(method=used), 1 + num_warmup + num_samples
     work = getattr(used, "num_particles", 0) * len(series) * num_samples
@@ -155,7 +154,7 @@ def pmmh(
     )
     report_failures("pmmh", chains.counts)
     _report_mixing(result)
-    return result
+    return from_series(result, series, steps=False)
 
 
 def _report_mixing(result: ChainPosterior) -> None:

@@ -14,6 +14,8 @@ from smcjax._core.trees import default_float, index, select
 from smcjax._core.types import Flag, Integer, Key, Scalar
 from smcjax._model.transform import Free
 from smcjax._numerics import linalg, prng
+from smcjax._plan.defaults import PLAIN
+from smcjax._plan.pilot import TWISTED
 from smcjax.estimation._bayes.chains import in_groups
 from smcjax.estimation._bayes.kernel import Square, accept, propose, root, wanted_acceptance
 from smcjax.estimation._bayes.pilot import (
@@ -26,7 +28,6 @@ from smcjax.estimation._bayes.target import (
     Points,
     Target,
 )
-from smcjax.estimation._choice import PLAIN, TWISTED
 from smcjax.filters._method import Method
 from smcjax.filters._status import Status
 from smcjax.filters.kalman._filter import Kalman

@@ -11,20 +11,20 @@ from jaxtyping import Float, Int
 
 from smcjax._core.checks import fraction, whole_number
 from smcjax._core.devices import check_devices
-from smcjax._core.labels import labelled, labels_of
 from smcjax._core.progress import Progress
 from smcjax._core.trees import default_float
 from smcjax._core.types import Data, Key, PyTree, Scalar
 from smcjax._core.warnings import warn
-from smcjax._model.data import as_series
+from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model
 from smcjax._numerics import prng
+from smcjax._plan.defaults import Need, as_named
+from smcjax._plan.traits import traits_of
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
-from smcjax.estimation._arguments import check_call
+from smcjax._tasks.arguments import check_call
 from smcjax.estimation._bayes import stages
 from smcjax.estimation._bayes.filters import Fleet, filter_until
 from smcjax.estimation._bayes.posterior import NAN_ADVICE, SequentialPosterior, failure_advice
-from smcjax.estimation._bayes.prior import as_prior
 from smcjax.estimation._bayes.smc2_moves import take_in
 from smcjax.estimation._bayes.smc2_run import (
     _Run,
@@ -33,8 +33,7 @@ from smcjax.estimation._bayes.smc2_run import (
     stream,
     with_particles,
 )
-from smcjax.estimation._bayes.target import Target, check_not_traced, identity_of
-from smcjax.estimation._choice import traits_of
+from smcjax.estimation._bayes.target import Target, checked_target, identity_of
 from smcjax.filters._method import Method, check_on_line, num_shards
 from smcjax.filters._status import Status, first_failure, status_of
 from smcjax.filters.kalman._filter import Kalman
@@ -125,17 +124,16 @@ def smc2(
     """
     check_call("smc2", key, model, method, "prior")
     series = as_series(ys, inputs, mask)
-    check_not_traced("smc2", key, prior, series)
     size, most = (
         whole_number("num_samples", num_samples, 4),
         whole_number("max_particles", max_particles),
     )
     if (threshold := fraction("ess_threshold", ess_threshold)) in (0, 1):
         raise ValueError("smc2's ess_threshold must lie strictly between 0 and 1.")
-    target = Target(model, as_prior("smc2", prior), series, method)
+    target = checked_target("smc2", key, model, prior, ys, series, as_named(method), Need.FILTERING)
     options = {"num_samples": size, "ess_threshold": threshold, "max_particles": most}
     journal = open_journal(
-        checkpoint, "smc2", identity_of(key, target, prior, checkpoint) | options
+        checkpoint, "smc2", identity_of(key, target, prior, method, checkpoint) | options
     )
     run_key, free = stages.draw_from_prior(key, 0, target.prior, size=size)
     fleet = Fleet(target._replace(method=_first_method(key, target)), _devices(devices, size))
@@ -155,9 +153,7 @@ def smc2(
             run = stream(fleet, run_key, run, threshold, min(t + _PIECE, length), rate, gain)
             bar.update(int(run.t) - t, particles=int(run.num_particles))
             journal.save(run, force=int(run.t) == length)
-    result = labelled(
-        _result(with_particles(fleet, int(run.num_particles)).target, run), labels_of(series)
-    )
+    result = from_series(_result(with_particles(fleet, int(run.num_particles)).target, run), series)
     _report(result, run)
     return result
 

@@ -14,18 +14,22 @@ from jaxtyping import Float, Int
 from smcjax._core.jit import jit
 from smcjax._core.records import Record
 from smcjax._core.trees import default_float, describe, is_traced
-from smcjax._core.types import Integer, Key, Params, PyTree, Scalar
+from smcjax._core.types import Data, Integer, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
 from smcjax._model.data import Series
 from smcjax._model.model import Model
 from smcjax._model.probe import model_identity
 from smcjax._model.transform import Free
 from smcjax._numerics import prng
+from smcjax._plan.defaults import Need, as_named, is_open, method_for
+from smcjax.estimation._arguments import check_data
 from smcjax.estimation._bayes.posterior import NAN_ADVICE
-from smcjax.estimation._bayes.prior import Prior
+from smcjax.estimation._bayes.prior import Prior, as_prior
 from smcjax.filters._method import Method
 from smcjax.filters._scan import scan_filter
 from smcjax.filters._status import Status, status_of
+from smcjax.filters.kalman._filter import Kalman
+from smcjax.filters.kalman._sampled import SampledKalman
 
 Population: TypeAlias = Float[Array, "N P"]
 # The number of evaluations that ended with each `Status`.
@@ -108,10 +112,33 @@ def measure_noise(target: Target, key: Key, points: Points) -> float:
     return math.sqrt(finite.var(ddof=1) + math.log(len(values) / len(finite)))
 
 
-def identity_of(key: Key, target: Target, prior: PyTree, checkpoint: object) -> dict[str, object]:
-    """A checkpoint's entries for a run on a model. `prior` is as the user gave it."""
+def checked_target(
+    task: str,
+    key: Key,
+    model: Model,
+    prior: PyTree,
+    ys: Data,
+    series: Series,
+    method: Method | None,
+    need: Need = Need.LIKELIHOOD,
+) -> Target:
+    """The target of a sampler. A method that a result has reported gives way to a better one."""
+    check_not_traced(task, key, prior, series)
+    checked = as_prior(task, prior)
+    params = checked.params(checked.draw(key))
+    check_data(model, params, ys, series, skips_failures=need is Need.FILTERING)
+    if method is not None and is_open(method):
+        best = method_for(need, method, model, params, series)
+        method = Kalman() if isinstance(best, SampledKalman) else best
+    return Target(model, checked, series, method)
+
+
+def identity_of(
+    key: Key, target: Target, prior: PyTree, method: Method | None, checkpoint: object
+) -> dict[str, object]:
+    """A checkpoint's entries for a run on a model. `prior` and `method` are as given."""
     assert isinstance(target.model, Model) and target.series is not None
-    identity = {"key": key, "prior": prior, "method": target.method}
+    identity = {"key": key, "prior": prior, "method": as_named(method)}
     if checkpoint is not None:
         params = target.prior.params(target.prior.draw(key))
         identity |= model_identity(target.model, params, target.series)

@@ -13,10 +13,11 @@ from smcjax._core.progress import Progress
 from smcjax._core.trees import default_float
 from smcjax._core.types import Data, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
-from smcjax._model.data import as_series
+from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model, check_function
 from smcjax._numerics import prng
-from smcjax.estimation._arguments import check_call
+from smcjax._plan.pilot import as_reported, in_brief
+from smcjax._tasks.arguments import check_call
 from smcjax.estimation._bayes.pilot import default_method, method_for_filtering
 from smcjax.estimation._bayes.posterior import Posterior
 from smcjax.estimation._bayes.prior import as_prior
@@ -24,9 +25,9 @@ from smcjax.estimation._bayes.stages import run_stages
 from smcjax.estimation._bayes.target import (
     Target,
     check_not_traced,
+    checked_target,
     report_failures,
 )
-from smcjax.estimation._choice import as_reported, in_brief
 from smcjax.filters._method import Method
 
 _FEWEST_MOVES, _MOST_MOVES, _MOVES_PER_PARAMETER = 2, 20, 10  # The default range in a stage.
@@ -128,12 +129,15 @@ def temper(
     size = whole_number("num_samples", num_samples, least=4)
     if (threshold := fraction("ess_threshold", ess_threshold)) in (0, 1):
         raise ValueError("temper's ess_threshold must lie strictly between 0 and 1.")
-    target = Target(model, as_prior("temper", prior), series, method)
+    if isinstance(model, Model) and series is not None:
+        target = checked_target("temper", key, model, prior, ys, series, method)
+    else:
+        target = Target(model, as_prior("temper", prior), None, None)
     moves = range(_FEWEST_MOVES, _MOST_MOVES + _MOVES_PER_PARAMETER * target.prior.transform.size)
     if num_moves is not None:
         moves = range(whole_number("num_moves", num_moves), num_moves + 1)
     pilot_key, key = prng.split(key)
-    if is_open := series is not None and method is None:
+    if is_chosen := series is not None and method is None:
         target = target._replace(method=default_method("temper", pilot_key, target, progress)[0])
     with Progress(progress, "temper") as bar:
         run = run_stages("temper", key, target, size, threshold, moves, bar)
@@ -143,12 +147,13 @@ def temper(
             f"temper's last stage moved only {run.moved:.0%} of the draws, so many are copies and "
             "the evidence may be far off. Raise num_moves, or give the filter more particles."
         )
-    return TemperedPosterior(
+    result = TemperedPosterior(
         samples=target.prior.samples(run.points.free),
         log_weights=jnp.full(size, -math.log(size), default_float()),
         log_evidence=jnp.asarray(run.log_evidence, default_float()),
         temperatures=jnp.asarray(run.temperatures, default_float()),
         acceptance_rate=jnp.asarray(run.acceptance_rates, default_float()),
-        method=method_for_filtering(pilot_key, target, run.points.free) if is_open else method,
-        chosen_method=as_reported(target.method) if is_open and target.method else None,
+        method=method_for_filtering(pilot_key, target, run.points.free) if is_chosen else method,
+        chosen_method=as_reported(target.method) if is_chosen and target.method else None,
     )
+    return result if series is None else from_series(result, series, steps=False)

@@ -13,19 +13,21 @@ from smcjax._core.records import Settings
 from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._model.data import as_series
 from smcjax._model.model import Model
+from smcjax._optimize.clock import OutOfTime
 from smcjax._optimize.first_order import (
     Stepper,
     default_optimizer,
     first_order_ascent,
     maximize_many,
 )
-from smcjax._optimize.history import History, OutOfTime
+from smcjax._optimize.history import History
 from smcjax._optimize.maximize import Ascent, ImpossibleStart, Maximum, best_so_far
 from smcjax._optimize.objective import Problem
 from smcjax._optimize.optax_step import Optimizer, check_optimizer
 from smcjax._optimize.quasi_newton import quasi_newton_ascent
 from smcjax._storage.checkpoint import CheckpointLike
-from smcjax.estimation._arguments import check_call, checked_transform
+from smcjax._tasks.arguments import check_call
+from smcjax.estimation._arguments import check_data, checked_transform, generic_params
 from smcjax.estimation._mle.constant import is_all_constant
 from smcjax.estimation._mle.likelihood import Likelihood
 from smcjax.estimation._mle.natural import MOST_PARAMETERS, start_of
@@ -96,8 +98,9 @@ def fit(
             minimises the negative log-likelihood, of parameters that are freed of constraints.
         max_steps: The most gradients to compute in the search. With up to 64 parameters, all that
             a checkpoint holds are used, so `max_steps=1` gives the point that it has reached.
-        max_seconds: After this long, compiling included, no new step is begun. The fit then warns,
-            and returns the best point so far. With a checkpoint, the same call goes on from there.
+        max_seconds: After this long, compiling included, the fit warns and returns the best point
+            so far. It begins no run of the filter that would end much later. With a checkpoint,
+            the same call goes on from there.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
         checkpoint: A folder or a `batch.Checkpoint`. The same call made again resumes from it.
 
@@ -120,6 +123,7 @@ def fit(
     check_call("fit", key, model, method)
     series = as_series(ys, inputs, mask)
     transform = checked_transform("fit", key, model, params, series, constraints, fixed, free)
+    check_data(model, generic_params(transform), ys, series)
     likelihood = Likelihood(key, model, transform, series)
     choice = choose_method(likelihood, method)
     try:

@@ -11,13 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from smcjax._core.cores import on_all_cores
-from smcjax._core.jit import brief_jit, jit
-from smcjax._core.records import Record
-from smcjax._core.trees import default_float
+from smcjax._core.jit import brief_jit, large_jit
+from smcjax._core.records import Record, brief
+from smcjax._core.trees import default_float, index
 from smcjax._core.types import Key, Params, PyTree, Scalar
 from smcjax._core.warnings import FilterWarning
-from smcjax._model.data import Series
+from smcjax._model.data import Series, extent
 from smcjax._model.model import Model
 from smcjax._model.probe import model_identity
 from smcjax._model.transform import Free, ParameterTransform
@@ -25,10 +24,10 @@ from smcjax._numerics import prng
 from smcjax._optimize.evaluation import SOUND, Degeneracy, Evaluation, Vector, of_scores
 from smcjax._optimize.maximize import ImpossibleStart
 from smcjax._optimize.objective import Setting
-from smcjax._optimize.stencil import Points, Run, Stencil, inner_of
+from smcjax._optimize.stencil import Run, inner_of
+from smcjax._plan.pilot import reference_for
 from smcjax._tasks.filter import _log_likelihood, log_likelihood
-from smcjax.estimation._choice import reference_for
-from smcjax.estimation._mle.natural import MOST_PARAMETERS, started_at
+from smcjax.estimation._mle.natural import MOST_PARAMETERS, start_of, started_at
 from smcjax.filters._collapse import Collapse, collapse_advice
 from smcjax.filters._method import Method, with_plain_derivatives
 from smcjax.filters._scan import scan_filter
@@ -88,8 +87,6 @@ class Likelihood(Record):
                 _scores_of_few if type(setting) in (Kalman, TwistedFilter) else _scores_of_cloud
             )
             return as_evaluation(*scores(self, setting, free, stream, reference))
-        if isinstance(setting, Stencil):
-            return setting.evaluation(self._runs(setting.inner, setting.points(free), stream))
         return setting.evaluate(self, free, stream)
 
     def reference(self, method: Method, free: Vector, stream: int) -> Reference | None:
@@ -99,12 +96,8 @@ class Likelihood(Record):
         call = self.key, self.model, started_at(self.transform, free).params, self.series, stream
         return reference_for(*call)[0]
 
-    def _runs(self, method: Method, points: Points, stream: int) -> list[Run]:
-        def run(number: int) -> Run:
-            point = points[number].astype(default_float())
-            return as_run(*_terms(self, method, point, stream, number))
-
-        return on_all_cores(run, len(points))
+    def run_once(self, method: Method, free: Vector, stream: int, number: int) -> Run:
+        return as_run(*_terms(self, method, free.astype(default_float()), stream, number))
 
     def fallback(self, method: Method) -> Method:
         return through_draws(method)
@@ -148,6 +141,11 @@ class Likelihood(Record):
         """The number of time steps, over all series."""
         return len(self.series)
 
+    @property
+    def extent(self) -> str:
+        """The size of the data, in words."""
+        return extent(self.series)
+
     def example(self) -> tuple[Params, Series]:
         """The start and one series, as the model sees them."""
         return self.transform.params, self.series
@@ -170,15 +168,27 @@ class Likelihood(Record):
         """The error for an impossible start, with the filter's report of the step and cause."""
         if np.isfinite(error.value):
             return ValueError(
-                f"{error} The log-likelihood is {error.value:.6g}. Look for a root, a power or a "
-                "logarithm at zero, or NaN in the unused branch of a jnp.where, and start "
-                "elsewhere."
+                f"{error} The log-likelihood is {error.value:.6g}.{self._first_bad_score(method)} "
+                "Look for a root, a power or a logarithm at zero, or NaN in the unused branch of a "
+                "jnp.where. If a parameter's value is the cause, start elsewhere."
             )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FilterWarning)
             self.filter_start(method)
         causes = [str(each.message) for each in caught if each.category is FilterWarning]
         return ValueError(" ".join([str(error), *causes, "Start elsewhere."]))
+
+    def _first_bad_score(self, method: Method) -> str:
+        """A sentence on the first step whose score is not finite, if the steps have scores."""
+        free = np.asarray(start_of(self.transform), default_float())
+        rows = np.asarray(_scores_of_cloud(self, method, free, 0, None).rows)
+        if rows.shape[-2] == 1 or np.isfinite(rows).all():
+            return ""
+        *number, t, _ = np.argwhere(~np.isfinite(rows))[0]
+        inputs = index(self.series.inputs, (*number, t))
+        where = "".join(f" of series {n}" for n in number)
+        given = "" if inputs is None else f", whose inputs are {brief(inputs)}"
+        return f" Its derivative first fails at step {t}{where}{given}."
 
 
 def _scores(
@@ -188,10 +198,10 @@ def _scores(
     return likelihood._replace(key=prng.fold_in(likelihood.key, stream)).scores(method, free)
 
 
-_scores_of_cloud, _scores_of_few = jit(_scores), brief_jit(_scores)
+_scores_of_cloud, _scores_of_few = large_jit(_scores), brief_jit(_scores)
 
 
-@jit
+@large_jit
 def _terms(likelihood: Likelihood, method: Method, free: Any, stream: int, number: int) -> Terms:
     key = jax.random.fold_in(prng.fold_in(likelihood.key, stream), number)
     return likelihood._replace(key=key).terms(method, free)

@@ -14,7 +14,7 @@ from smcjax._core.jit import brief_jit, partition
 from smcjax._core.records import columns, dataframe
 from smcjax._core.trees import default_float
 from smcjax._core.types import Params, PyTree
-from smcjax._model.constraints import is_elementwise
+from smcjax._model.constraints import is_elementwise, what_varies
 from smcjax._model.transform import Free, ParameterTransform
 from smcjax._optimize.evaluation import Mask, Matrix, Vector
 
@@ -68,11 +68,8 @@ def started_at(transform: ParameterTransform, free: Vector) -> ParameterTransfor
 def element_names(transform: ParameterTransform) -> tuple[list[str], Bool[np.ndarray, " elements"]]:
     """The name of each element of the estimated leaves, and which of them are not fixed."""
     own = transform.estimated(transform.params)
-    moves = [
-        np.isin(np.arange(np.size(leaf)), slot.moving) | (not is_elementwise(slot.constraint))
-        for slot, leaf in zip(transform.slots, own, strict=True)
-    ]
-    return list(_elements(transform.with_leaves(own, lambda _: None))), np.concatenate(moves)
+    moves = _touched(transform, np.ones(transform.size, bool))
+    return list(_elements(transform.with_leaves(own, lambda _: None))), moves
 
 
 def on_device(value: object) -> Array:
@@ -139,8 +136,10 @@ def _touched(transform: ParameterTransform, coordinates: Mask) -> Bool[np.ndarra
             flags.append(np.isin(np.arange(size), slot.moving[own]))
         else:
             # The last free axis makes up one simplex or one matrix.
-            groups = own.reshape(-1, slot.free_shape[-1]).any(1)
-            flags.append(np.repeat(groups, size // groups.size))
+            marked = np.isin(np.arange(np.prod(slot.free_shape)), slot.moving[own])
+            groups = marked.reshape(-1, slot.free_shape[-1]).any(1)
+            varies = np.ravel(what_varies(slot.constraint)[1])
+            flags.append(np.repeat(groups, size // groups.size) & varies)
     return np.concatenate(flags)
 
 

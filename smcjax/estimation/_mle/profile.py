@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from smcjax._core.checks import fraction, whole_number
+from smcjax._core.checks import fraction, listed, whole_number
 from smcjax._core.progress import Progress
 from smcjax._core.records import Record, columns, dataframe, static_field
 from smcjax._core.types import Data, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
 from smcjax._model.constraints import is_elementwise
-from smcjax._model.data import as_series
+from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model
 from smcjax._model.transform import ParameterTransform
 from smcjax._optimize.evaluation import SOUND
@@ -23,7 +23,8 @@ from smcjax._optimize.loop import Outcome
 from smcjax._optimize.maximize import ImpossibleStart, Maximum
 from smcjax._optimize.objective import Problem
 from smcjax._storage.checkpoint import CheckpointLike
-from smcjax.estimation._arguments import check_call, checked_transform
+from smcjax._tasks.arguments import check_call
+from smcjax.estimation._arguments import check_data, checked_transform, generic_params
 from smcjax.estimation._mle.fit import as_problem
 from smcjax.estimation._mle.likelihood import Likelihood
 from smcjax.estimation._mle.natural import (
@@ -155,6 +156,7 @@ def profile(
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level}.")
     coordinate = _coordinate(transform, parameter)
     settings = {"params": transform, "parameter": parameter, "level": level}
+    check_data(model, generic_params(transform), ys, series)
     likelihood = Likelihood(key, model, transform, series)
     choice = choose_method(likelihood, method)
     journal, choice = open_search(checkpoint, "profile", likelihood.identity() | settings, choice)
@@ -176,7 +178,8 @@ def profile(
         if not points:
             raise ValueError(message)
         warn(message)
-    return _result(transform, points, coordinate, parameter, level)
+    result = _result(transform, points, coordinate, parameter, level)
+    return from_series(result, series, steps=False)
 
 
 def _search(
@@ -218,7 +221,9 @@ def _coordinate(transform: ParameterTransform, parameter: str) -> int:
     known = list(dict.fromkeys(name for group in names for name in group))
     close = difflib.get_close_matches(str(parameter), known, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"parameter is {parameter!r}, but those estimated are {known}.{hint}")
+    raise ValueError(
+        f"parameter is {parameter!r}, but those estimated are [{listed(known)}].{hint}"
+    )
 
 
 def _slot_number(transform: ParameterTransform, coordinate: int) -> int:

@@ -12,16 +12,17 @@ from smcjax._core.records import Record, static_field
 from smcjax._core.trees import index
 from smcjax._core.types import Data, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
-from smcjax._model.data import as_series
+from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model
 from smcjax._model.transform import ParameterTransform
 from smcjax._optimize import quadratic
 from smcjax._optimize.evaluation import Matrix, Vector
 from smcjax._optimize.maximize import ImpossibleStart
 from smcjax._optimize.optax_step import Optimizer, check_optimizer
+from smcjax._plan.defaults import PLAIN, as_named
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
-from smcjax.estimation._arguments import check_call, checked_transform
-from smcjax.estimation._choice import PLAIN
+from smcjax._tasks.arguments import check_call
+from smcjax.estimation._arguments import check_data, checked_transform, generic_params
 from smcjax.estimation._mle.likelihood import Likelihood, through_draws
 from smcjax.estimation._mle.natural import (
     MOST_PARAMETERS,
@@ -184,10 +185,11 @@ def recursive_mle(
         100
     """
     check_call("recursive_mle", key, model, method)
-    method, series = PLAIN if method is None else method, as_series(ys, inputs, mask)
+    method, series = as_named(method) or PLAIN, as_series(ys, inputs, mask)
     transform = checked_transform(
         "recursive_mle", key, model, params, series, constraints, fixed, free
     )
+    check_data(model, generic_params(transform), ys, series, skips_failures=True)
     series = jax.tree.map(np.asarray, series)
     check_optimizer(optimizer)
     _check(transform, method, state)
@@ -229,7 +231,7 @@ def recursive_mle(
             f"The filter failed at {count} of {len(series)} steps. Those without a finite score "
             f"were skipped. The first was step {time}: {_ADVICE[Status(status)]}"
         )
-    return _result(transform, run)
+    return from_series(_result(transform, run), series, steps=False)
 
 
 def _check(transform: ParameterTransform, method: Method, state: object) -> None:

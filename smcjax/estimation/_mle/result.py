@@ -1,6 +1,5 @@
 """What a fit returns, and how it says that it ended."""
 
-import html
 from typing import Any, cast
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from smcjax._core.labels import labelled
 from smcjax._core.records import Record, columns, dataframe, may_come_later, static_field
 from smcjax._core.trees import is_traced
 from smcjax._core.types import Params, Scalar
@@ -15,9 +15,10 @@ from smcjax._core.warnings import warn
 from smcjax._optimize.evaluation import SOUND
 from smcjax._optimize.loop import Outcome
 from smcjax._optimize.maximize import Maximum
+from smcjax._optimize.plateau import LONG_WAY
 from smcjax._optimize.stencil import inner_of
 from smcjax._optimize.stopping import absorb_interrupt
-from smcjax.estimation._choice import as_reported, in_brief
+from smcjax._plan.pilot import as_reported, in_brief
 from smcjax.estimation._mle.constant import constant_series
 from smcjax.estimation._mle.likelihood import Likelihood, degeneracy_advice
 from smcjax.estimation._mle.natural import (
@@ -32,6 +33,8 @@ from smcjax.estimation._mle.natural import (
 from smcjax.estimation._mle.tuning import MethodChoice, method_for_filtering
 from smcjax.filters._method import Method
 from smcjax.filters._status import _ADVICE, Status
+
+_FAR_START = " The start was very poor, which may be the cause: try one on the scale of the data."
 
 
 class FitTrace(Record):
@@ -92,22 +95,15 @@ class FitResult(Record):
         if not is_one_result(self.log_likelihood):
             return super()._rows()
         error = float(self.log_likelihood_error)
-        noise = f"± {error:.2g} (Monte Carlo)" if error else ""
+        noise = f"± {error:.2g} (Monte Carlo)" if error > 0 else ""
         rows = estimate_rows(self.params, self.standard_errors, self.names)
         return [*rows, ("log-likelihood", f"{float(self.log_likelihood):.3f}", noise)]
-
-    def __repr__(self) -> str:
-        return "\n  ".join([super().__repr__(), *self._notes()])
-
-    def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return super()._repr_html_() + notes
 
     def _notes(self) -> list[str]:
         chosen = (
             [f"The method chosen was {in_brief(self.chosen_method)}."] if self.chosen_method else []
         )
-        return [*chosen, self.message]
+        return [*super()._notes(), *chosen, self.message]
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with the `estimate` and `standard_error` of each parameter."""
@@ -130,7 +126,9 @@ def fit_result(likelihood: Likelihood, choice: MethodChoice, found: Maximum) -> 
     sound = not found.status and found.degeneracy == SOUND
     converged = sound and found.outcome is Outcome.CONVERGED
     constant = "" if converged else constant_series(likelihood.series, likelihood.time_axes)
-    return FitResult(
+    stuck = found.outcome in (Outcome.BOUNDARY, Outcome.NOT_DEFINITE, Outcome.BLOCKED)
+    far = stuck and not constant and bool(values[-1] - values[0] > LONG_WAY)
+    result = FitResult(
         **estimates(transform, found.free, found.covariance)._asdict(),
         log_likelihood=on_device(found.value),
         log_likelihood_error=on_device(found.value_error),
@@ -139,8 +137,9 @@ def fit_result(likelihood: Likelihood, choice: MethodChoice, found: Maximum) -> 
         trace=FitTrace(jax.device_put(np.asarray(steps, np.int32)), on_device(values), params),
         method=cast(Method, method_for_filtering(likelihood, choice, found)),
         chosen_method=as_reported(inner_of(found.setting)) if choice.pilot else None,
-        message=_message(found, suspects, transform.size, constant),
+        message=_message(found, suspects, transform.size, constant) + _FAR_START * far,
     )
+    return labelled(result, None, likelihood.extent)
 
 
 def reported(likelihood: Likelihood, choice: MethodChoice, found: Maximum) -> FitResult:

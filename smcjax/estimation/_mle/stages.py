@@ -46,8 +46,8 @@ from smcjax._optimize.maximize import (
 from smcjax._optimize.newton import CURVATURE_ERROR
 from smcjax._optimize.objective import Problem
 from smcjax._optimize.quasi_newton import quasi_newton_ascent
+from smcjax._plan.defaults import PLAIN
 from smcjax.estimation._augmented.swarm import Pass, Walk, swarm_pass
-from smcjax.estimation._choice import PLAIN
 from smcjax.estimation._mle.likelihood import Likelihood
 from smcjax.estimation._mle.tuning import (
     MOST_PARTICLES,

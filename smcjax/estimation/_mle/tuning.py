@@ -13,9 +13,10 @@ from smcjax._optimize.evaluation import BATCH, Batch, Vector, average, gradient_
 from smcjax._optimize.maximize import Maximum
 from smcjax._optimize.objective import Problem
 from smcjax._optimize.stencil import inner_of
+from smcjax._plan.defaults import PLAIN, as_named, is_open, leaving_open
+from smcjax._plan.pilot import Pilot
 from smcjax._storage.checkpoint import CheckpointLike, lacks_entry, open_journal
 from smcjax._storage.journal import Journal
-from smcjax.estimation._choice import PLAIN, Pilot
 from smcjax.estimation._mle.likelihood import Likelihood, through_draws
 from smcjax.estimation._mle.natural import MOST_PARAMETERS, started_at
 from smcjax.filters._method import Method
@@ -70,8 +71,10 @@ class MethodChoice(NamedTuple):
 
 def choose_method(likelihood: Likelihood, requested: Method | None) -> MethodChoice:
     """Settles what the user's `method=` leaves open. Each task that maximises calls it once."""
-    is_open = requested is None or isinstance(requested, AnyParticles)
-    method = PLAIN if requested is None or is_open else requested
+    if requested is not None and is_open(requested):
+        return choose_method(likelihood, None)._replace(requested=as_named(requested))
+    any_size = requested is None or isinstance(requested, AnyParticles)
+    method = PLAIN if requested is None or any_size else requested
     if not isinstance(method, ParticleFilter) or method.gradient is not None:
         return MethodChoice(method, method, may_mix=False, may_grow=False)
     params, series = likelihood.longest(likelihood.transform.params)
@@ -80,7 +83,9 @@ def choose_method(likelihood: Likelihood, requested: Method | None) -> MethodCho
     staged = pilot.traits.simulated and likelihood.transform.size <= MOST_PARAMETERS
     staged &= type(method) is ParticleFilter and method.move is None and method.ess_threshold > 0
     if requested is not None:
-        return MethodChoice(None if is_open else requested, method, may_mix, is_open, staged=staged)
+        return MethodChoice(
+            None if any_size else requested, method, may_mix, any_size, staged=staged
+        )
     chosen, settled = pilot.choose(params, gradient=True)
     return MethodChoice(None, chosen, may_mix, True, pilot, settled, staged)
 
@@ -90,7 +95,7 @@ def open_search(
 ) -> tuple[Journal, MethodChoice]:
     """A search's journal, and its choice. A run that began without a pilot or stages goes on so."""
     if choice.pilot is not None and lacks_entry(checkpoint, "pilot"):
-        choice = choice._replace(method=PLAIN, pilot=None, settled=True)
+        choice = choice._replace(method=choice.requested or PLAIN, pilot=None, settled=True)
     if choice.staged and lacks_entry(checkpoint, "stages"):
         choice = choice._replace(staged=False)
     entries = {"method": choice.requested, "pilot": choice.pilot is not None or None}
@@ -104,7 +109,7 @@ def method_for_filtering(
     """The method of a fit's result. Unless the user named another, it is a `ParticleFilter`."""
     if choice.pilot is None or isinstance(inner_of(found.setting), ParticleFilter):
         return inner_of(found.setting)
-    method = PLAIN._replace(gradient=_MIX if choice.may_mix else None)
+    method = leaving_open(PLAIN._replace(gradient=_MIX if choice.may_mix else None))
     if found.outcome.is_cut_short:
         return method
     # Half the limit, since a few runs measure a variance only roughly.

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from smcjax._core.jit import jit, partition
-from smcjax._core.trees import flatten, index, is_float
-from smcjax._core.types import Params, Particles, PyTree, State
-from smcjax._model.data import Series, stack_steps
-from smcjax._model.model import Model
+from smcjax._core.jit import partition
+from smcjax._core.trees import flatten, is_float, is_traced
+from smcjax._core.types import Particles, PyTree, State
 from smcjax._model.step import StepModel
 from smcjax._model.whitened import parts
 from smcjax._numerics.dependence import reads
@@ -24,14 +22,14 @@ from smcjax.dist._custom import Deterministic
 _MOST_STATES = 128
 
 
-class Outcomes(NamedTuple):
+class _Outcomes(NamedTuple):
     """How many values each element of a state can be drawn as. 1 marks one that is not drawn."""
 
     initial: tuple[int, ...]
     transition: tuple[int, ...]
 
 
-def outcomes_of(step: StepModel, x: State) -> Outcomes | None:
+def _outcomes_of(step: StepModel, x: State) -> _Outcomes | None:
     """None unless all that is drawn is categories, and all else follows from the last state alone.
 
     The same states then serve for any parameters and data. `x` is any one state.
@@ -49,7 +47,7 @@ def outcomes_of(step: StepModel, x: State) -> Outcomes | None:
         found.append(tuple(count for count, size in counts for _ in range(size)))
         if not 0 < math.prod(found[-1]) <= _MOST_STATES or reads(carried, arrays):
             return None
-    return Outcomes(*found)
+    return _Outcomes(*found)
 
 
 def _count(part: object) -> int:
@@ -77,26 +75,31 @@ def _as_states(rows: Int[PyTree, "M D"], like: State) -> Particles:
     return jax.tree.unflatten(structure, columns)
 
 
-@jit
-def _successors(model: Model, params: Params, series: Series, rows: PyTree) -> PyTree:
-    """Any one state; and `_carried` at the start, and from each of `rows`."""
-    step = StepModel(model, params, index(stack_steps(series), 0))
-    x = step.draw(jax.random.key(0), None)
-    later = jax.vmap(lambda x_prev: _carried(step, x_prev, x))(_as_states(rows, x))
-    return x, _carried(step, None, x), later
+def finite_states(step: StepModel, x: State) -> Particles | None:
+    """All the states that can be reached, or None if they are too many. `x` is any one state.
 
+    They are worked out at once, even from a `step` that is being traced.
+    """
+    if (outcomes := _outcomes_of(step, x)) is None:
+        return None
 
-def finite_states(
-    model: Model, params: Params, series: Series, outcomes: Outcomes
-) -> Particles | None:
-    """All the states that can be reached, or None if they are too many."""
+    def successors(rows: Int[Array, "M D"]) -> tuple[Array, Array]:
+        """`_carried` at the start, and from each of `rows`."""
+        later = jax.vmap(lambda x_prev: _carried(step, x_prev, x))(_as_states(rows, x))
+        return _carried(step, None, x), later
+
     first, later = (np.array(list(itertools.product(*map(range, own)))) for own in outcomes)
     states, padded = first[:0], np.zeros((_MOST_STATES, first.shape[1]), np.int32)
-    while len(states) <= _MOST_STATES:
-        padded[: len(states)] = states
-        like, start, carried = jax.device_get(_successors(model, params, series, padded))
-        reached = (carried[: len(states), None] + later).reshape(-1, first.shape[1])
-        before, states = states, np.unique(np.concatenate([start + first, reached]), axis=0)
-        if len(states) == len(before):
-            return _as_states(states, like)
+    closed = jax.make_jaxpr(successors)(padded)
+    with jax.core.eval_context():
+        # The results do not read the parameters or the data, so any values will do for those.
+        consts = [jnp.zeros(c.shape, c.dtype) if is_traced(c) else c for c in closed.consts]
+        run = jax.jit(lambda rows: jax.core.eval_jaxpr(closed.jaxpr, consts, rows))
+        while len(states) <= _MOST_STATES:
+            padded[: len(states)] = states
+            start, carried = jax.device_get(run(padded))
+            reached = (carried[: len(states), None] + later).reshape(-1, first.shape[1])
+            before, states = states, np.unique(np.concatenate([start + first, reached]), axis=0)
+            if len(states) == len(before):
+                return _as_states(states, x)
     return None

@@ -8,10 +8,11 @@ import jax
 
 from smcjax._core.checks import fraction, in_smcjax, whole_number
 from smcjax._core.trees import PyTree
-from smcjax._model.model import check_function
+from smcjax._model.data import Series
+from smcjax._model.model import Model, check_function
 from smcjax._model.step import StepModel
 from smcjax._numerics.derivatives import guard
-from smcjax.filters._cloud import ParticleState, move_memory
+from smcjax.filters._cloud import ParticleState, as_cloud, move_memory
 from smcjax.filters._method import Method, Run, StepInfo
 from smcjax.filters.particle._step import Keys, StepRules, particle_step, step_keys
 from smcjax.gradients._base import Estimator, replaces_resampling
@@ -76,6 +77,8 @@ class ParticleFilter(Method):
     quasi_random: bool = False
     # The estimator whose derivatives the steps carry. None while only values are wanted.
     _rule: Estimator | None = dataclasses.field(default=None, init=False)
+    # In the `method` of a result: what finds the filter that takes this one's place.
+    _chooser: Callable[..., Method] | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         for name in ("num_particles", "offspring"):
@@ -146,6 +149,12 @@ class ParticleFilter(Method):
                 f"move={self.move!r}. Continue with the method that made it."
             )
 
+    def _serving(self, model: Model, params: PyTree, given: Series, state: Any) -> Method:
+        if self._chooser is None:
+            return self
+        series = jax.tree.map(lambda leaf: leaf[None], given)
+        return self._chooser(self, model, params, series, state)
+
     def _noise(self, key: jax.Array) -> Keys:
         return step_keys(key)
 
@@ -153,6 +162,7 @@ class ParticleFilter(Method):
         return particle_step(rules_of(self), noise, step, state)
 
     def _run(self, run: Run, *operands: PyTree) -> PyTree:
+        operands = tuple(map(as_cloud, operands))
         if self.move is not None:
             outputs, _ = run(self, *operands)
             return guard(outputs, outputs, _MOVES)
@@ -173,6 +183,10 @@ class ParticleFilter(Method):
         if self.move is not None:
             raise ValueError(_MOVES)
         return self._replace(_rule=self._estimator)
+
+
+def chooser_of(method: Method) -> Callable[..., Method] | None:
+    return method._chooser if isinstance(method, ParticleFilter) else None
 
 
 def rules_of(method: ParticleFilter) -> StepRules:

@@ -89,6 +89,11 @@ class Dynamics:
         origin = found.coordinates(x), jnp.zeros(size, default_float())
         return dataclasses.replace(found, affine=max(degrees(both, origin)) <= AFFINE)
 
+    @property
+    def is_pathwise(self) -> bool:
+        """Whether derivatives pass through all draws, so that a few particles give a gradient."""
+        return self.smooth and self.gaussian
+
     def coordinates(self, x: PyTree) -> Float[Array, " d"]:
         """Those of the state `x`."""
         pairs = zip(jax.tree.leaves(x), self.in_logs, strict=True)

@@ -7,7 +7,7 @@ from typing import NoReturn, Self
 import jax
 
 from smcjax._core.checks import fraction, whole_number
-from smcjax._core.memory import check_fits
+from smcjax._core.memory import available, check_fits
 from smcjax._core.trees import default_float, index, select
 from smcjax._core.types import Flag, Key, PyTree
 from smcjax._model.step import StepModel
@@ -29,6 +29,8 @@ from smcjax.resampling._schemes import MOST_SAMPLES
 
 # The matrices that are held for each step, at the least.
 _MATRICES = 6
+# Up to this many coordinates, 64 twisted particles take no longer than 1,024 plain ones.
+EQUAL_COST_SIZE = 4
 
 
 class TwistedFilter(Method):
@@ -74,6 +76,8 @@ class TwistedFilter(Method):
     _differentiated: bool = dataclasses.field(default=False, init=False)
     # Whether a pilot has chosen this filter for a whole task. No trials are then run.
     _vetted: bool = dataclasses.field(default=False, init=False)
+    # The particles of the plain filter to fall back on, if not as many. A run then has no state.
+    _fallback: int = dataclasses.field(default=0, init=False)
     # Within one trace, the result of a search that another program has made.
     _reference: Reference | None = dataclasses.field(default=None, init=False, compare=False)
 
@@ -86,7 +90,9 @@ class TwistedFilter(Method):
 
     @property
     def _on_line(self) -> ParticleFilter:
-        return ParticleFilter(self.num_particles, ess_threshold=self.ess_threshold)
+        return ParticleFilter(
+            self._fallback or self.num_particles, ess_threshold=self.ess_threshold
+        )
 
     def _check_state(self, state: object) -> None:
         check_on_line(self)
@@ -123,8 +129,9 @@ class TwistedFilter(Method):
             return twisted()
 
         def by_trial() -> Flag:
+            cost = relative_cost(dynamics) if self._fallback else 1.0
             trials = run_trials(_keys(key)[1], steps, reference, rows, method, self._on_line)
-            return ~trusted & trials.favour_plain()
+            return ~trusted & trials.favour_plain(cost)
 
         fall_back = frozen(lambda: jax.lax.cond(any_in_batch(~trusted), by_trial, lambda: ~trusted))
         found = gated(~fall_back, twisted)
@@ -139,7 +146,8 @@ class TwistedFilter(Method):
             scanned = run(estimator)
             return scanned._replace(singular=None), scanned.singular
 
-        return with_fallback(flagged, estimator) if self._differentiated else run(None)
+        found = with_fallback(flagged, estimator) if self._differentiated else run(None)
+        return found._replace(state=None) if self._fallback else found
 
     def _run(self, run: Run, *operands: PyTree) -> PyTree:
         def with_rule(rule: Estimator | None, *operands: PyTree) -> tuple[PyTree, Flag | None]:
@@ -184,10 +192,25 @@ def compare(key: Key, steps: StepModel, reference: Reference, plain: ParticleFil
     return run_trials(key, steps, reference, tables(dynamics, steps, reference), method, plain)
 
 
+def relative_cost(dynamics: Dynamics) -> float:
+    """How many times as long 64 twisted particles take as 1,024 plain ones, at least 1."""
+    return max(1.0, dynamics.point_size / EQUAL_COST_SIZE)
+
+
+def _table_bytes(dynamics: Dynamics, length: int) -> int:
+    size = dynamics.point_size
+    return _MATRICES * length * size * max(size, dynamics.noise_size) * default_float().itemsize
+
+
+def tables_fit(dynamics: Dynamics, length: int) -> bool:
+    """Whether a device can hold the tables for so many steps."""
+    return _table_bytes(dynamics, length) <= available()
+
+
 def _check_tables_fit(dynamics: Dynamics, steps: StepModel) -> None:
     length, size = len(steps.data.t), dynamics.point_size
     check_fits(
-        _MATRICES * length * size * max(size, dynamics.noise_size) * default_float().itemsize,
+        _table_bytes(dynamics, length),
         f"TwistedFilter's tables, for {length:,} steps of a state with {size:,} elements,",
         "Use a ParticleFilter, whose memory does not grow with the series.",
     )

@@ -1,0 +1,90 @@
+"""The method of a task that was given none. It rests on the model's traits, so `jit` can use it."""
+
+import enum
+
+from smcjax._core.records import Settings
+from smcjax._core.trees import leading_size
+from smcjax._core.types import Params
+from smcjax._model.data import Series
+from smcjax._model.model import Model
+from smcjax._plan.traits import traits_of
+from smcjax.filters._cloud import move_memory
+from smcjax.filters._method import FilterState, Method, cloud_size
+from smcjax.filters.kalman._filter import Kalman, KalmanState
+from smcjax.filters.kalman._sampled import SampledKalman, SampledState
+from smcjax.filters.particle._filter import ParticleFilter, chooser_of
+from smcjax.filters.twisted._filter import TwistedFilter
+
+PLAIN = ParticleFilter(1024)
+
+
+class Need(enum.Enum):
+    """What a task needs of its method."""
+
+    LIKELIHOOD = enum.auto()
+    PATHS = enum.auto()
+    FILTERING = enum.auto()
+    ANCESTORS = enum.auto()
+
+
+class Default(Settings):
+    """In a `ParticleFilter`, it lets each task take the method that it would if given none."""
+
+    def __call__(
+        self,
+        method: Method,
+        model: Model,
+        params: Params,
+        series: Series,
+        state: FilterState | None,
+    ) -> Method:
+        """The method for one step of a stream."""
+        return method_for(Need.FILTERING, method, model, params, series, state)
+
+
+def leaving_open(method: ParticleFilter) -> ParticleFilter:
+    """`method` as a result reports it, for a user to pass on: it gives way to a better one."""
+    return method._replace(_chooser=Default())
+
+
+def is_open(method: Method | None) -> bool:
+    """Whether the user has left the choice to the task."""
+    return method is None or chooser_of(method) is not None
+
+
+def as_named(method: Method | None) -> Method | None:
+    """`method` as if the user had built it."""
+    return method._replace(_chooser=None) if method is not None and is_open(method) else method
+
+
+def method_for(
+    need: Need,
+    method: Method | None,
+    model: Model,
+    params: Params,
+    series: Series,
+    state: object = None,
+) -> Method:
+    """The user's `method`, or if it `is_open` the best one that can go on from `state`."""
+    if method is not None and not is_open(method):
+        return method
+    plain = as_named(method) or PLAIN
+    assert isinstance(plain, ParticleFilter)
+    if isinstance(state, KalmanState):
+        return Kalman()
+    if method is None and cloud_size(state) and move_memory(state) is None:  # type: ignore[arg-type]
+        plain = ParticleFilter(cloud_size(state))
+    if need is Need.ANCESTORS:
+        return plain
+    traits = traits_of(model, params, series)
+    if traits.linear_gaussian and (state is None or isinstance(state, SampledState)):
+        # Whoever passes a `ParticleFilter` may go on to read its particles.
+        sampled = need is Need.FILTERING and (method is not None or state is not None)
+        return SampledKalman(plain.num_particles) if sampled else Kalman()
+    if traits.grid is not None and cloud_size(state) in (0, leading_size(traits.grid.points)):
+        return traits.grid
+    if traits.dynamics is None or need is Need.FILTERING:
+        return plain
+    if need is Need.LIKELIHOOD and traits.dynamics.is_pathwise:
+        return TwistedFilter()._replace(_fallback=plain.num_particles)
+    return TwistedFilter(PLAIN.num_particles)

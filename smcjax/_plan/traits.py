@@ -1,0 +1,78 @@
+"""What a model's code shows about the methods that can serve it, without running it."""
+
+import jax
+
+from smcjax._core.jit import jit
+from smcjax._core.records import Settings
+from smcjax._core.trees import index, is_float
+from smcjax._core.types import Params
+from smcjax._model.data import Series, stack_steps
+from smcjax._model.model import Model
+from smcjax._model.smoothness import jumps_in_state
+from smcjax._model.step import StepModel
+from smcjax._model.whitened import parts
+from smcjax.dist._base import has_density, support_bounds
+from smcjax.dist._steps import Steps, has_kinks
+from smcjax.filters.grid._filter import Grid
+from smcjax.filters.grid._finite import finite_states
+from smcjax.filters.kalman._filter import is_linear_gaussian
+from smcjax.filters.twisted._dynamics import Dynamics
+from smcjax.filters.twisted._filter import EQUAL_COST_SIZE, tables_fit
+
+
+class Traits(Settings):
+    """What a model's code shows.
+
+    Attributes:
+        smooth: Whether the state has a continuous part, which the model never compares or rounds,
+            and which moves no edge of the observation's support.
+        simulated: Whether the transition has no density.
+        grid: All the states, if they are few.
+        dynamics: None if the model cannot be twisted, or is not worth the try.
+    """
+
+    linear_gaussian: bool
+    smooth: bool
+    simulated: bool
+    grid: Grid | None = None
+    dynamics: Dynamics | None = None
+
+
+@jit
+def traits_of(model: Model, params: Params, series: Series) -> Traits:
+    """Reads a model's traits by tracing it, once for each model and shape of the data."""
+    found = []
+    # Nothing of the model is left in the program, not even what it prints.
+    jax.eval_shape(lambda: found.append(_traits(model, params, series)))
+    return found[0]
+
+
+def _traits(model: Model, params: Params, series: Series) -> Traits:
+    step = StepModel(model, params, index(stack_steps(series), 0))
+    try:
+        x = step.assimilate(step.draw(jax.random.key(0), None), None)
+        edges = jax.tree.leaves(support_bounds(step.observation(x, x)))
+        smooth = (
+            any(map(is_float, jax.tree.leaves(x))) and not edges and not jumps_in_state(step, x)
+        )
+        simulated = not has_density(transition := step.prior(x))
+        rough = any(isinstance(part, Steps) and has_kinks(part) for (part,) in parts(transition))
+        states = finite_states(step, x)
+    except TypeError:  # The filter itself will say what is wrong.
+        return Traits(False, False, False)
+    if is_linear_gaussian(step):
+        return Traits(True, smooth, simulated)
+    dynamics = _dynamics(step, len(series))
+    # Trying a twist takes long, and with these it seldom settles.
+    if dynamics and simulated:
+        hopeful = dynamics.gaussian and not (rough and dynamics.point_size > EQUAL_COST_SIZE)
+        dynamics = dynamics if hopeful else None
+    return Traits(False, smooth, simulated, None if states is None else Grid(states), dynamics)
+
+
+def _dynamics(step: StepModel, length: int) -> Dynamics | None:
+    try:
+        dynamics = Dynamics.of(step)
+    except TypeError:
+        return None
+    return dynamics if tables_fit(dynamics, length) and not dynamics.has_edges else None
