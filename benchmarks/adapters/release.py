@@ -6,7 +6,7 @@ from benchmarks.adapters import Task, describe
 from benchmarks.harness import environments
 from benchmarks.problems import Problem
 
-sys.path.insert(0, str(environments.first_release()))
+sys.path.insert(0, str(environments.release(environments.FIRST_RELEASE)))
 
 import jax
 

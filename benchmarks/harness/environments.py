@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.harness import REPOSITORY, SCRATCH, Unavailable
 
-FIRST_RELEASE = "967bc85"
+FIRST_RELEASE, LAST_RELEASE = "967bc85", "b5efd2d"
 _JAX = ("jax==0.10.2", "jaxlib==0.10.2")
 REQUIREMENTS = {
     "smcx": ("smcx==2.1.0", *_JAX),
@@ -41,16 +41,16 @@ def interpreter(library: str) -> str:
     return str(python)
 
 
-def first_release() -> Path:
-    """Return a folder that holds the package as it was first released."""
-    home = SCRATCH / FIRST_RELEASE
+def release(commit: str) -> Path:
+    """Return a folder that holds the package as it was released."""
+    home = SCRATCH / commit
     if not (home / "smcjax").exists():
         home.mkdir(parents=True, exist_ok=True)
         archive = str(home / "source.tar")
         if _run(
-            "git", "-C", str(REPOSITORY), "archive", "-o", archive, FIRST_RELEASE, "smcjax"
+            "git", "-C", str(REPOSITORY), "archive", "-o", archive, commit, "smcjax"
         ).returncode:
-            raise Unavailable(f"it needs a clone whose history has the commit {FIRST_RELEASE}")
+            raise Unavailable(f"it needs a clone whose history has the commit {commit}")
         shutil.unpack_archive(archive, home, filter="data")
     return home
 

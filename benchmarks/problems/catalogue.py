@@ -28,17 +28,17 @@ _VOLATILITY = {"mu": -0.9193, "phi": 0.97413, "sigma": 0.1715}  # fitted to poun
 
 def pound_dollar() -> Problem:
     """Stochastic volatility on 945 daily returns, at the maximum."""
-    return Problem("volatility", _VOLATILITY, _column("pound_dollar.csv", "ret_demeaned"))
+    return Problem("volatility", _VOLATILITY, column("pound_dollar.csv", "ret_demeaned"))
 
 
 def nile() -> Problem:
     """The local level model on the Nile's flow, at the maximum."""
-    return Problem("local level", {"H": 15099.0, "Q": 1469.0}, _column("nile.csv", "volume"))
+    return Problem("local level", {"H": 15099.0, "Q": 1469.0}, column("nile.csv", "volume"))
 
 
 def polio() -> Problem:
     """Monthly polio counts with a trend and two harmonics, at the maximum."""
-    ys = _column("polio.csv", "cases")
+    ys = column("polio.csv", "cases")
     t = np.arange(1, len(ys) + 1)
     waves = [f(2 * np.pi * t / period) for period in (12, 6) for f in (np.cos, np.sin)]
     params = {"beta": np.array([0.238, -3.746, 0.161, -0.48, 0.414, -0.011])}
@@ -48,7 +48,7 @@ def polio() -> Problem:
 
 def influenza() -> Problem:
     """The SIR model on 14 daily counts of boys in bed."""
-    return Problem("sir", sir.PARAMS, _column("bsflu.csv", "B"))
+    return Problem("sir", sir.PARAMS, column("bsflu.csv", "B"))
 
 
 def speech() -> Problem:
@@ -116,6 +116,7 @@ def _path(name: str) -> Path:
     return path
 
 
-def _column(name: str, column: str) -> np.ndarray:
+def column(name: str, heading: str, kind: type = float) -> np.ndarray:
+    """One column of a file of reference data."""
     with _path(name).open(newline="") as file:
-        return np.array([float(row[column]) for row in csv.DictReader(file)])
+        return np.array([kind(row[heading]) for row in csv.DictReader(file)])

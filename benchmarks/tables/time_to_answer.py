@@ -89,7 +89,7 @@ def _volatility(problem: Problem, processes: int, repeats: int) -> None:
 
 def _command_line(problem: Problem, repeats: int) -> None:
     try:
-        homes = REPOSITORY, REPOSITORY, environments.first_release()
+        homes = REPOSITORY, REPOSITORY, environments.release(environments.FIRST_RELEASE)
     except Unavailable as error:
         return report.remark(f"The command line was skipped: {error}.")
     rows = []
