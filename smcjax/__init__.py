@@ -19,6 +19,8 @@ from smcjax import (
     smoothers,
 )
 from smcjax._core.warnings import FilterWarning
+from smcjax._fit.fit import fit
+from smcjax._fit.result import FitResult
 from smcjax._model.constraints import Interval, Positive, PositiveDefinite, Simplex
 from smcjax._model.data import StepData
 from smcjax._model.model import Cloud, Context, Model
@@ -29,10 +31,8 @@ from smcjax._tasks.filter import FilterResult, filter, log_likelihood
 from smcjax._tasks.forecast import ForecastResult, forecast
 from smcjax._tasks.simulate import simulate
 from smcjax._version import __version__
-from smcjax.estimation._mle.fit import fit
-from smcjax.estimation._mle.result import FitResult
 from smcjax.filters._cloud import ParticleState
-from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._method import Capabilities, Method, StepInfo
 from smcjax.filters._status import Status
 from smcjax.filters.accept_reject._filter import AcceptReject
 from smcjax.filters.grid._filter import Grid
@@ -46,6 +46,7 @@ _serve_old_paths()
 
 __all__ = [
     "AcceptReject",
+    "Capabilities",
     "Cloud",
     "Context",
     "FilterResult",

@@ -9,8 +9,8 @@ import smcjax
 PACKAGE = Path(smcjax.__file__).parent
 # A folder may import from itself and from those before it.
 ORDER = """_version _core _numerics dist resampling _storage _model _optimize proposals moves
-gradients filters _plan _tasks smoothers models diagnostics estimation batch datasets plot
-__init__ cli __main__""".split()  # noqa: SIM905
+gradients filters _likelihood _plan _tasks _fit smoothers models diagnostics estimation batch
+datasets plot __init__ cli __main__""".split()  # noqa: SIM905
 FILES = sorted(PACKAGE.rglob("*.py"))
 
 

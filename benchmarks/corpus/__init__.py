@@ -25,6 +25,7 @@ class Case:
         near: Parameters near the maximum.
         proper: False if the maximum lies on a boundary or a ridge, so that no fit may converge.
         answer: The maximum and its standard errors, if `exact` is too slow to find them by.
+        exchangeable: Whether the states' labels may be swapped, and so the parameters' order.
     """
 
     model: smc.Model
@@ -36,6 +37,7 @@ class Case:
     proper: bool = True
     fit: Callable[..., smc.FitResult] = smc.fit
     answer: Callable[[], tuple[float, np.ndarray]] | None = None
+    exchangeable: bool = False
 
     def value(self, numbers: Sequence[float]) -> float:
         """`exact`, of the parameters in one vector."""

@@ -210,7 +210,7 @@ def federal_funds():
 
     rows = ([0.018, 0.05], [3.7, 9.6], 2.1), ([0.5, 0.5], [2, 8], 3), ([0.1, 0.3], [0, 20], 10)
     near, *starts = named("leave means s", *rows)
-    return Case(model, ys, starts, value, near)
+    return Case(model, ys, starts, value, near, exchangeable=True)
 
 
 CASES = {

@@ -13,9 +13,9 @@ from benchmarks.corpus import Case
 from benchmarks.corpus.fits import CASES
 from benchmarks.harness import REPOSITORY, Unavailable, environments, report
 
-# A fit has converged wrongly if it is this far below the maximum,
+# A fit has converged wrongly if it is this far below the maximum.
 MOST_GAP = 0.25
-# or if a standard error is off by this factor.
+# A fit has also converged wrongly if a standard error is off by this factor.
 MOST_FACTOR = 1.5
 
 
@@ -33,7 +33,8 @@ def judge(case: Case, fits: list[dict]) -> Verdict:
     top, errors = case.maximum
     gaps = np.array([top - case.value(fit["params"]) if fit["steps"] else np.inf for fit in fits])
     converged = np.array([fit["converged"] for fit in fits])
-    ratios = [np.divide(fit["errors"], errors) if fit["converged"] else 1 for fit in fits]
+    order = np.sort if case.exchangeable else np.asarray
+    ratios = [order(fit["errors"]) / order(errors) if fit["converged"] else 1 for fit in fits]
     factors = np.array([np.max(np.maximum(ratio, 1 / ratio)) for ratio in ratios])
     # Standard errors that were withheld are not wrong.
     wrong = converged & (~(gaps <= MOST_GAP) | (factors > MOST_FACTOR) | (not case.proper))

@@ -51,11 +51,11 @@ def _to_array(name: str, value: Data, masked: float) -> PyTree:
         if isinstance(value, list) and is_traced(value):
             return jnp.asarray(value)
         if is_tabular(value) and np.asarray(value).dtype == object:
-            parts = []
+            floats = []
             for column_name, column in _columns(value):
                 where = f"in the column {column_name!r}, "
-                parts.append(_as_floats(column))
-            where, value = "", np.column_stack(parts) if parts else _as_floats(value)
+                floats.append(_as_floats(column))
+            where, value = "", np.column_stack(floats) if floats else _as_floats(value)
         array = np.asarray(value)
         if array.dtype == object:
             array = array.astype(float)

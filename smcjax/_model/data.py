@@ -129,7 +129,7 @@ def extent(series: Series, lengths: Data = None) -> str:
     shapes = jax.tree.map(lambda leaf: str(leaf.shape[axes:]), series.ys)
     each = "a number" if shapes == "()" else "of shape " + str(shapes).replace("'", "")
     panel = "" if lengths is None else f"{len(lengths):,} series and "
-    return f"{panel}{steps:,} step{'s' * (steps != 1)}, each {each}"
+    return f"{panel}{steps:,} step{'s' * bool(steps != 1)}, each {each}"
 
 
 def from_series(result: AnyRecord, series: Series, *, steps: bool = True) -> AnyRecord:

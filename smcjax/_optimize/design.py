@@ -1,6 +1,6 @@
 """Where to take values for a response surface, and the surface that they give.
 
-Each round evaluates a `Stencil`, turned at random, that reaches out to where the value has fallen
+Each round evaluates a stencil, turned at random, that reaches out to where the value has fallen
 by a few times its noise. The surface is a regression on all the values so far. The outer products
 of the terms' differences are its prior guess at the Hessian, so that it needs few values even if
 there are many coordinates.
@@ -14,24 +14,38 @@ from typing import NamedTuple
 import numpy as np
 
 from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import BATCH, CENTRES, Evaluation, Mask, Matrix, Vector
-from smcjax._optimize.objective import Problem, rounding
+from smcjax._optimize import tolerances as tol
+from smcjax._optimize.evaluation import (
+    CENTRES,
+    Evaluation,
+    Mask,
+    Matrix,
+    Points,
+    Vector,
+    stencil_points,
+)
+from smcjax._optimize.problem import Problem
 from smcjax._optimize.regression import Quadratic, fit_quadratic
-from smcjax._optimize.stencil import Points, Stencil, inner_of, values_only
+from smcjax._optimize.tolerances import BATCH, rounding
 
-_FALL, _LEAST_FALL = 3.0, 0.3  # The stencil's fall, in multiples of the noise, and at the least.
-_INNER = 0.5  # Every other offset is only this share of the radius.
-_WIDEST = 2.0  # It reaches at most this many units,
-_MOST_STRETCH, _STRETCH_IF_BENT = 1000, 9  # and a unit that was only a guess may grow so much.
-_MOST_WIDENING, _MOST_NARROWING = 3, 10  # From one round to the next.
-_TOO_CURVED, _SHRINK, _LEAST_SHARE = 3.0, 0.8, 0.4  # With such a misfit its radius shrinks.
-_MOST_LOST = 0.25  # So it does if this share of its values is not finite.
-_CLIFF = 20  # A value that lies so many falls below the centre is left out.
-_SURVEYS = 3  # The evaluations whose centres measure the noise at one point.
-_NOISE_ROUNDS = 10  # The latest rounds, whose centres measure it on the way.
-_WILD = 10  # A variance counts as at most so many times the median.
-_MOST_ROUNDS = 60  # The latest rounds that are fitted, and this many more for each coordinate.
-_ROUNDS_EACH = 2
+# The value falls from the stencil's centre to its rim by this many times the noise.
+_FALL = 3.0
+# The least noise that the stencil is made for.
+_LEAST_NOISE = 0.1
+# The stencil reaches at most this many units.
+_WIDEST = 2.0
+# A unit that was only a guess may be stretched by this factor.
+_MOST_STRETCH = 1000
+# The stencil's radius changes by this factor in a round whose values are far from quadratic.
+_NARROWING = 0.8
+# A stencil keeps at least this share of its radius.
+_LEAST_SHARE = 0.4
+# A stencil is too wide if this share of its values is not finite.
+_MOST_LOST = 0.25
+# A variance, or a fall of the value, is wild at this many times the usual one.
+_WILD = 10
+# So many of the latest rounds are fitted, and two more for each coordinate.
+_MOST_ROUNDS = 60
 
 
 class _Round(NamedTuple):
@@ -54,12 +68,9 @@ class Design:
     """The rounds so far, and the shape of the next.
 
     Args:
-        problem: Its setting is that of one run. All its coordinates must move.
+        problem: All its coordinates must move.
         metric: A guess at the negative Hessian.
         noise: The standard deviation of a value at the start.
-
-    Attributes:
-        problem: With the latest `Stencil` as its setting.
     """
 
     def __init__(self, problem: Problem, metric: Matrix, noise: float) -> None:
@@ -71,18 +82,18 @@ class Design:
     @property
     def noise(self) -> float:
         """The standard deviation of a value."""
-        centres = [each.evaluation.runs[:CENTRES] for each in self.rounds[-_NOISE_ROUNDS:]]
+        centres = [each.evaluation.runs[:CENTRES] for each in self.rounds[-_MOST_ROUNDS // 6 :]]
         variances = [np.var(each, ddof=1) for each in centres if np.isfinite(each).all()]
         variances += [self._first_noise**2] * (BATCH - len(variances))
         # Far from the maximum the noise can be larger by orders of magnitude.
         typical = np.minimum(variances, _WILD * np.median(variances)).mean()
         level = self.rounds[-1].evaluation.value if self.rounds else 0.0
-        return max(math.sqrt(typical), rounding(level) + _LEAST_FALL / 100)
+        return max(math.sqrt(typical), rounding(level) + tol.LEVEL / 3)
 
     @property
     def radius(self) -> float:
         """The stencil's, in standard errors."""
-        fall = max(_LEAST_FALL, _FALL * self.noise * math.sqrt(max(len(self._shape) / 3, 1)))
+        fall = _FALL * max(_LEAST_NOISE, self.noise * math.sqrt(max(len(self._shape) / 3, 1)))
         return self._share * math.sqrt(2 * fall)
 
     def units(self, x: Vector) -> Vector:
@@ -92,19 +103,18 @@ class Design:
         """Evaluates a stencil at `x`, and keeps it if the value there is above `floor`."""
         random = np.random.default_rng(self.problem.history.count)
         turn = np.linalg.qr(random.normal(size=(len(x), len(x))))[0]
-        shares = np.where((np.arange(len(x)) + len(self.rounds)) % 2, _INNER, 1)
+        # Points at two distances tell a skew from a gradient.
+        shares = 1 / (1 + (np.arange(len(x)) + len(self.rounds)) % 2)
         offsets = self.radius * shares[:, None] * turn @ self._axes(x).T
-        stencil = Stencil(inner_of(self.problem.setting), offsets)
-        self.problem = self.problem.replace(setting=stencil)
-        found = self.problem.evaluate(x)
+        found = self.problem.stencil(x, offsets)
         if is_kept := found.is_finite and found.value > floor:
-            self.rounds.append(_Round(stencil.points(x), found))
+            self.rounds.append(_Round(stencil_points(x, offsets), found))
         return is_kept
 
     def restart(self, problem: Problem) -> float:
-        """Goes on with the setting of `problem`, and gives the value at its start.
+        """Goes on with the method of `problem`, and gives the value at its start.
 
-        A finer setting's values lie higher, so the old ones must go.
+        A finer method's values lie higher, so the old ones must go.
         """
         level, noise = survey(problem)
         self._first_noise = noise if math.isfinite(noise) else self.noise
@@ -114,22 +124,22 @@ class Design:
     def surface(self, x: Vector) -> Local:
         """The regression about `x`."""
         size, noise, radius, axes = len(x), self.noise, self.radius, self._axes(x)
-        rounds, back = self.rounds[-_MOST_ROUNDS - _ROUNDS_EACH * size :], np.linalg.inv(axes)
+        rounds, back = self.rounds[-_MOST_ROUNDS - 2 * size :], np.linalg.inv(axes)
         guesses, weights = [], []
         for points, found in rounds:
             offsets = (points[CENTRES : CENTRES + size] - points[0]) @ back.T
             # The terms' noise adds to their outer products as much as it does to the values.
-            blur = noise**2 / 2 * np.linalg.pinv(offsets.T @ offsets)
-            guesses.append(axes.T @ found.information @ axes - blur)
+            excess = noise**2 / 2 * np.linalg.pinv(offsets.T @ offsets)
+            guesses.append(axes.T @ found.information @ axes - excess)
             distance = np.linalg.norm(back @ (points[0] - x)) / radius
-            lengths = np.linalg.svd(offsets / radius / _INNER**0.5, compute_uv=False)
+            lengths = np.linalg.svd(offsets / radius * 2**0.5, compute_uv=False)
             weights.append(1 / (1 + distance**4 + np.max(np.log(lengths) ** 4)))
         sizes, ways = np.linalg.eigh(np.average(guesses, 0, weights))
         z = (np.concatenate([each.points for each in rounds]) - x) @ back.T
         values = np.concatenate([each.evaluation.runs for each in rounds])
         last = rounds[-1].evaluation
         fall = max(last.value - np.median(last.runs[np.isfinite(last.runs)]), radius**2 / 2)
-        finite = np.isfinite(values) & (values > last.value - _CLIFF * fall)
+        finite = np.isfinite(values) & (values > last.value - 2 * _WILD * fall)
         guess = ways * sizes.clip(0) @ ways.T
         return Local(fit_quadratic(z[finite], values[finite], noise, radius, guess), axes, back)
 
@@ -137,11 +147,11 @@ class Design:
         """Makes the next stencil suit `metric`, and the misfit that `local` found."""
         sizes, ways = np.linalg.eigh(local.axes.T @ metric @ local.axes)
         lost = np.mean(~np.isfinite(self.rounds[-1].evaluation.runs))
-        least = _MOST_WIDENING**2 if lost > 2 * _MOST_LOST else _MOST_WIDENING**-2
+        least = tol.SHRINK ** (2 if lost > 2 * _MOST_LOST else -2)
         along = local.back.T @ ways
-        self._shape = (along * sizes.clip(least, _MOST_NARROWING**2)) @ along.T
-        shrinks = local.fit.misfit >= _TOO_CURVED or lost > _MOST_LOST
-        share = self._share * (_SHRINK if shrinks else _SHRINK**-0.5)
+        self._shape = (along * sizes.clip(least, _WILD**2)) @ along.T
+        shrinks = local.fit.misfit >= _FALL or lost > _MOST_LOST
+        share = self._share * _NARROWING ** (1 if shrinks else -0.5)
         self._share = float(np.clip(share, _LEAST_SHARE, 1))
 
     def forget_beyond(self, x: Vector, held: Mask) -> None:
@@ -158,10 +168,10 @@ class Design:
 
         The `bent` ones show some curvature of their own, so their units are not far off.
         """
-        limit = np.minimum(self._most_stretch, _STRETCH_IF_BENT * self._stretch)
+        limit = np.minimum(self._most_stretch, tol.SHRINK**2 * self._stretch)
         self._most_stretch = np.where(bent, limit, _MOST_STRETCH)
         grows = flat & ~self.problem.has_unit & (self._stretch < self._most_stretch)
-        self._stretch = self._stretch * np.where(grows, _MOST_WIDENING, 1)
+        self._stretch = self._stretch * np.where(grows, tol.SHRINK, 1)
         return bool(grows.any())
 
     def _axes(self, x: Vector) -> Matrix:
@@ -174,8 +184,8 @@ def survey(problem: Problem) -> tuple[float, float]:
 
     If some are not finite, it gives the lowest that is, and infinity.
     """
-    plain = problem.replace(setting=values_only(problem.setting, len(problem.origin)))
-    values = np.ravel([plain.evaluate(plain.start).runs[:CENTRES] for _ in range(_SURVEYS)])
+    runs = [problem.evaluate(problem.start).runs[:CENTRES] for _ in range(BATCH - 1)]
+    values = np.ravel(runs)
     finite = values[np.isfinite(values)]
     if len(finite) == len(values):
         return float(np.median(values)), float(np.std(values, ddof=1))

@@ -30,7 +30,7 @@ class Regression:
     Attributes:
         axes: The metric's.
         curvature: The negative Hessian in terms of them. If the guess is right, it is the identity.
-        blur: The error of its eigenvalues.
+        eigenvalue_error: That of its eigenvalues.
     """
 
     def __init__(self, differences: Sequence[Difference], metric: Matrix, noise: Matrix) -> None:
@@ -43,7 +43,7 @@ class Regression:
         self._leverage, self._residuals = np.sum(self._influence * steps, 1), falls - steps @ fitted
         self._noise = axes.T @ noise @ axes / 2
         self.curvature = (fitted + fitted.T) / 2
-        self.blur = math.sqrt(max(self._noise.trace() * inverse.trace() / len(axes), 0))
+        self.eigenvalue_error = math.sqrt(max(self._noise.trace() * inverse.trace() / len(axes), 0))
 
     def error(self) -> float:
         """The largest relative error of a standard error.

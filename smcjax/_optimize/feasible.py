@@ -10,12 +10,13 @@ import numpy as np
 
 from smcjax._optimize import quadratic
 from smcjax._optimize.evaluation import Matrix, Vector
-from smcjax._optimize.objective import Problem
+from smcjax._optimize.problem import Problem
 
-# The distance to the edge is sought down to 2⁻³² of the box, and 9 bisections find it to about 2%.
+# The distance to the edge is sought down to this many halvings of the box.
 _OCTAVES = 32
+# So many bisections find that distance to about 2%.
 _BISECTIONS = 9
-# A slide along the edge leaves it by this share of its own length, which is more than that error.
+# A slide along the edge leaves it by this share of its own length, which exceeds the edge's error.
 _CLEARANCE = 0.05
 # A slide is Newton's step in a metric that is this many times stiffer across the edge.
 _STIFFNESS = 1e6

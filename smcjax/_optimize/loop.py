@@ -1,9 +1,11 @@
 """The one loop of every search: a solver proposes a step, and a line search shortens it."""
 
 import enum
-from typing import NamedTuple, Protocol
+import math
+from typing import Protocol
 
 from smcjax._optimize.evaluation import Vector
+from smcjax._optimize.tolerances import SHRINK
 
 
 class Outcome(enum.Enum):
@@ -14,26 +16,44 @@ class Outcome(enum.Enum):
     BOUNDARY = enum.auto()
     NOT_DEFINITE = enum.auto()
     BLOCKED = enum.auto()
+    STALLED = enum.auto()
     DEGENERATE = enum.auto()
     INTERRUPTED = enum.auto()
     OUT_OF_TIME = enum.auto()
+
+    @staticmethod
+    def of(cause: BaseException) -> "Outcome":
+        """That of a search which the clock or Ctrl-C has stopped."""
+        return Outcome.INTERRUPTED if isinstance(cause, KeyboardInterrupt) else Outcome.OUT_OF_TIME
 
     @property
     def is_cut_short(self) -> bool:
         return self in (Outcome.INTERRUPTED, Outcome.OUT_OF_TIME)
 
+    @property
+    def is_limit(self) -> bool:
+        return self in (Outcome.OUT_OF_STEPS, Outcome.OUT_OF_TIME)
 
-class Backtracking(NamedTuple):
-    """A line search that tries a step `attempts` times, and divides it by `factor` in between."""
+    @property
+    def has_errors(self) -> bool:
+        """Whether there may be standard errors. At a limit they are provisional."""
+        return self is Outcome.CONVERGED or self.is_limit
 
-    attempts: int
-    factor: float
+
+class ImpossibleStart(ValueError):
+    """The log-likelihood or its gradient is not finite at the start."""
+
+    def __init__(self, value: float) -> None:
+        what = "gradient" if math.isfinite(value) else "log-likelihood"
+        super().__init__(f"The {what} is not finite at the starting parameters.")
+        self.value = value
 
 
 class Solver(Protocol):
     """The parts of a search. A solver holds the current point, and evaluates for itself."""
 
-    line_search: Backtracking
+    # How often a step is tried, each time shorter.
+    attempts: int
 
     def propose(self) -> Vector | Outcome:
         """The next step, or the reason for taking none."""
@@ -49,10 +69,10 @@ def iterate(solver: Solver) -> Outcome:
     """Runs `solver` until it ends."""
     while not isinstance(proposed := solver.propose(), Outcome):
         step = proposed
-        for attempt in range(solver.line_search.attempts):
+        for attempt in range(solver.attempts):
             if solver.accept(step, attempt):
                 break
-            step = step / solver.line_search.factor
+            step = step / SHRINK
         else:
             if outcome := solver.reject(proposed):
                 return outcome

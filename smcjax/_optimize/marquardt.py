@@ -10,31 +10,31 @@ import numpy as np
 
 from smcjax._optimize import quadratic
 from smcjax._optimize.evaluation import Evaluation, Vector
-from smcjax._optimize.loop import Backtracking, Outcome
-from smcjax._optimize.objective import Problem
-from smcjax._optimize.stencil import values_only
+from smcjax._optimize.loop import Outcome
+from smcjax._optimize.problem import Problem
+from smcjax._optimize.tolerances import BATCH
 
-# The damping is a curvature in units. A success divides it by the factor, and a failure multiplies.
-_FIRST_DAMPING, _LEAST_DAMPING, _FACTOR = 30.0, 1.0, 4
-_MOST_FAILURES = 4  # With one gradient.
-_PATIENCE = 4  # Gradients in a row that together gain less than the noise, or than
-_LEAST_RISE = 1.0  # this.
+# The damping at first: a curvature, in units, that is added to every coordinate's.
+_FIRST_DAMPING = 30.0
+# A success divides the damping by this, down to 1, and a failure multiplies it.
+_FACTOR = 4
 
 
 class Marquardt:
-    """A `Solver` that ascends from `problem.start`, where `here` was found.
+    """A `Solver` that ascends from `problem.start`, where `rough` has found `here`.
 
     Args:
-        problem: Its setting gives gradients, and the one inside that gives values.
-        here: A finite evaluation at the start.
+        problem: It gives values.
+        rough: The same, with a method that gives gradients.
+        here: A finite evaluation.
         noise: The standard deviation of a value.
     """
 
-    line_search = Backtracking(attempts=1, factor=1)
+    attempts = 1
 
-    def __init__(self, problem: Problem, here: Evaluation, noise: float) -> None:
-        self.x, self.here, self._problem, self._noise = problem.start, here, problem, noise
-        self._probe = problem.replace(setting=values_only(problem.setting, len(self.x)))
+    def __init__(self, problem: Problem, rough: Problem, here: Evaluation, noise: float) -> None:
+        self.x, self.here, self._noise = problem.start, here, noise
+        self._problem, self._rough = problem, rough
         self._damping, self._failures = _FIRST_DAMPING, 0
         self._levels = [here.value]
 
@@ -44,8 +44,8 @@ class Marquardt:
         return self.here.information + np.diag(self._damping / self._problem.units(self.x) ** 2)
 
     def propose(self) -> Vector | Outcome:
-        recent = self._levels[-_PATIENCE - 1 :]
-        if len(recent) > _PATIENCE and max(recent[-2:]) < recent[0] + max(self._noise, _LEAST_RISE):
+        recent = self._levels[-BATCH - 1 :]
+        if len(recent) > BATCH and max(recent[-2:]) < recent[0] + max(self._noise, 1):
             return Outcome.CONVERGED
         return quadratic.inverse(self.metric) @ self.here.gradient
 
@@ -58,23 +58,23 @@ class Marquardt:
             if not (further := self._value(self.x + 2 * step)) > value + self._noise:
                 break
             step, value = 2 * step, further
-        self._damping = max(self._damping / _FACTOR, _LEAST_DAMPING)
+        self._damping = max(self._damping / _FACTOR, 1)
         return self._arrive(self.x + step, [value])
 
     def reject(self, step: Vector) -> Outcome | None:
         self._damping *= _FACTOR
         self._failures += 1
-        if self._failures < _MOST_FAILURES:
+        if self._failures < BATCH:
             return None
-        self._damping /= _FACTOR ** (_MOST_FAILURES - 1)
+        self._damping /= _FACTOR ** (BATCH - 1)
         return None if self._arrive(self.x, []) else Outcome.BLOCKED
 
     def _value(self, x: Vector) -> float:
-        found = self._probe.evaluate(x).value
+        found = self._problem.evaluate(x).value
         return found if math.isfinite(found) else -math.inf
 
     def _arrive(self, x: Vector, values: list[float]) -> bool:
-        if not (there := self._problem.evaluate(x)).is_finite:
+        if not (there := self._rough.evaluate(x)).is_finite:
             return False
         self.x, self.here, self._failures = x, there, 0
         self._levels.append(float(np.mean([*values, there.value])))

@@ -6,81 +6,69 @@ from typing import NamedTuple
 import numpy as np
 
 from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import BATCH, Evaluation, Mask, Vector, average
-from smcjax._optimize.objective import Problem, rounding
-from smcjax._optimize.quasi_newton import ASSUMED_NOISE, quasi_newton_ascent
+from smcjax._optimize import tolerances as tol
+from smcjax._optimize.evaluation import Evaluation, Mask, Vector, average
+from smcjax._optimize.problem import Problem
+from smcjax._optimize.quasi_newton import quasi_newton_ascent
 
 # The distances of a scan's points from its start, in units.
 _SCAN = np.cumsum(np.linspace(1.5, 5, 24))
 # At most this many coordinates are scanned.
 _MOST_SCANS = 4
-# A point is better if its value is higher by this, beyond rounding and noise.
-_LEAST_RISE = 0.01
 # A scan ends where the value has fallen by this.
 _MOST_FALL = 3
-# A coordinate with less information than this in one unit has no effect on the value.
+# A scan also ends where the information in one unit is below this, and still falling fast.
 _NO_INFORMATION = 1e-5
-# A scan also ends where such information falls to this share of what it was.
-_FADING = 0.25
-# A noisy value must rise by this much more.
-_SLACK = 0.5
-# A search that has risen by this began far from the data's scale.
-LONG_WAY = 1e4
 
 
-def leave_plateau(problem: Problem, suspects: Mask, back_only: bool = False) -> Vector | None:
-    """A clearly better point along one of the coordinates `suspects`, if there is one.
+def leave_plateau(problem: Problem, suspects: Mask) -> tuple[Vector, float] | None:
+    """A clearly better point along one of the coordinates `suspects`, and its value, if any is.
 
     A logarithm that has run too far lies on a plateau, where no derivative shows the way back.
-    If `back_only`, it looks only towards the point at which the search began.
     """
     _, first, first_value = problem.history.path[0]
     assert first is not None
-    x, batch = problem.start, problem.sample(problem.start, BATCH)
-    values = [each.value for each in batch] or [-np.inf]
-    margin = _LEAST_RISE + rounding(values[0]) + (0 if problem.exact else _SLACK + np.ptp(values))
-    goal = max(values) + margin
+    x, batch = problem.start, problem.sample(problem.start, tol.BATCH)
+    first, values = first[problem.moving], [each.value for each in batch] or [-np.inf]
+    noise = 0 if problem.exact else tol.SLACK + np.ptp(values)
+    goal = max(values) + tol.LEVEL + tol.rounding(values[0]) + noise
     information = np.diag(average(batch).information) if batch else np.zeros(len(x))
 
     def scans(x: Vector, along: Mask, information: Vector) -> Iterator[_Scan]:
+        floor = min(values) - _MOST_FALL - noise
         for place in np.flatnonzero(along)[:_MOST_SCANS]:
-            back = np.sign(first[problem.moving] - x)[place] or 1
-            for side in (back,) if back_only else (1, -1):
-                floor = goal - _MOST_FALL - 2 * margin
+            # Without scores, nothing would end a scan that leads further out.
+            for side in (np.sign(first - x)[place] or 1,) if problem.by_values else (1, -1):
                 yield _scan(problem, x, place, side, floor, information[place])
 
-    seen = list(scans(x, suspects, information))
-    points = [pair for scan in seen for pair in scan.points]
-    best = max(points, key=lambda pair: pair[1].value, default=None)
-    if best is not None and best[1].value > goal:
-        return best[0]
-    # Noise hides a slight rise, and a larger one may need the other coordinates to give way.
-    rims = (
-        [] if problem.exact else [s.rim for s in seen if s.rim and _promises(problem, *s.rim, goal)]
+    def tops() -> Iterator[Vector]:
+        seen = list(scans(x, suspects, information))
+        points = [pair for scan in seen for pair in scan.points if pair[1].value > goal]
+        yield from [max(points, key=lambda pair: pair[1].value)[0]] if points else []
+        if problem.by_values:
+            return
+        # Noise hides a slight rise, and a larger one may need the other coordinates to give way.
+        rims = [scan.points[-1] for scan in seen if scan.foot and scan.points and not problem.exact]
+        starts = [rim for rim in rims if _promises(problem, *rim, goal)]
+        if values[0] - first_value > tol.LONG_WAY:
+            # One scale has grown to fit the data and left another behind. What that other one
+            # governs has since wandered without effect, and is put back.
+            idle = suspects | (information < np.where(problem.has_unit, tol.FAINT, _NO_INFORMATION))
+            afresh = scans(np.where(idle, first, x), idle, np.zeros(len(x)))
+            starts += [scan.foot for scan in afresh if scan.foot and scan.foot[1].is_finite]
+        yield from (quasi_newton_ascent(problem.at(point), there) for point, there in starts)
+
+    # The best of many noisy values may be only the luckiest, so each top is evaluated afresh.
+    found = ((top, problem.evaluate(top)) for top in tops())
+    return next(
+        ((top, e.value) for top, e in found if e.is_finite and e.value > goal - noise / 2), None
     )
-    if not back_only and values[0] - first_value > LONG_WAY:
-        # One scale has grown to fit the data and left another behind. What that other one governs
-        # has since wandered without effect, and is put back.
-        idle = suspects | (information < _NO_INFORMATION)
-        reset = np.where(idle, first[problem.moving], x)
-        rims += [scan.foot for scan in scans(reset, idle, np.zeros(len(x))) if scan.foot]
-    for point, there in rims:
-        top = quasi_newton_ascent(problem.at(point), there, 0.0 if problem.exact else ASSUMED_NOISE)
-        if (there := problem.evaluate(top)).is_finite and there.value > goal:
-            return top
-    return None
 
 
 class _Scan(NamedTuple):
-    """The points of a scan with their evaluations.
-
-    Attributes:
-        rim: The last of them, if the value then fell.
-        foot: The point at which it had fallen, if it is finite there.
-    """
+    """The points of a scan with their evaluations, and the one at which the value had fallen."""
 
     points: list[tuple[Vector, Evaluation]]
-    rim: tuple[Vector, Evaluation] | None = None
     foot: tuple[Vector, Evaluation] | None = None
 
 
@@ -92,11 +80,10 @@ def _scan(
     points: list[tuple[Vector, Evaluation]] = []
     for point, there in zip(tried, problem.evaluations(tried), strict=True):
         if not there.is_finite or there.value < floor:
-            foot = (point, there) if there.is_finite else None
-            return _Scan(points, points[-1] if points else None, foot)
+            return _Scan(points, (point, there))
         points.append((point, there))
         before, information = information, there.information[place, place]
-        if 0 < information < _FADING * min(before, _NO_INFORMATION):
+        if 0 < information < min(before, _NO_INFORMATION) / tol.SHRINK:
             break
     return _Scan(points)
 

@@ -7,15 +7,17 @@ from smcjax._optimize.evaluation import Matrix, Vector
 
 # Below this, an eigenvalue of a matrix with unit diagonal is rounding error.
 _NULL = 1e-10
-# Floors that keep a singular matrix from a division by zero.
-_ZERO_DIAGONAL, _LEAST_EIGENVALUE = 1e-60, 1e-14
+# A matrix with unit diagonal is given at least this eigenvalue, so that it can be inverted.
+_LEAST_EIGENVALUE = 1e-14
+# A diagonal element below this is one of zeros and underflows.
+_NO_DIAGONAL = 1e-60
 # A secant leaves at least this share of the curvature along its step.
 _DAMPING = 0.2
 
 
 def _unit_diagonal(matrix: Matrix) -> tuple[Matrix, Vector]:
     diagonal = np.abs(np.diag(matrix))
-    scale = np.sqrt(np.where(diagonal > _ZERO_DIAGONAL, diagonal, 1))
+    scale = np.sqrt(np.where(diagonal > _NO_DIAGONAL, diagonal, 1))
     return matrix / np.outer(scale, scale), scale
 
 
@@ -68,19 +70,20 @@ def boxed_step(metric: Matrix, gradient: Vector, box: Vector) -> Vector:
 
     Shortening the whole step instead would let one flat coordinate stop all the others.
     """
-    step, loose = np.zeros_like(gradient), np.ones(len(gradient), bool)
+    unit, scale = _unit_diagonal(metric)
+    step, loose, box = np.zeros_like(gradient), np.ones(len(gradient), bool), box * scale
     while loose.any():
-        pull = gradient[loose] - metric[np.ix_(loose, ~loose)] @ step[~loose]
-        wanted = step.copy()
-        wanted[loose] = inverse(metric[np.ix_(loose, loose)]) @ pull
+        pull = gradient[loose] / scale[loose] - unit[np.ix_(loose, ~loose)] @ step[~loose]
+        wanted, inner = step.copy(), unit[np.ix_(loose, loose)]
+        wanted[loose] = np.linalg.solve(inner + _LEAST_EIGENVALUE * np.eye(len(inner)), pull)
         outside = np.flatnonzero(loose & (np.abs(wanted) > box))
         if not len(outside):
-            return wanted
+            return wanted / scale
         # Going only as far as the first face never lowers the model's value.
         shares = (np.copysign(box, wanted) - step)[outside] / (wanted - step)[outside]
         step += shares.min() * (wanted - step)
         loose[outside[shares.argmin()]] = False
-    return step
+    return step / scale
 
 
 def gain(metric: Matrix, gradient: Vector, step: Vector) -> float:

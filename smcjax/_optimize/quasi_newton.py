@@ -10,27 +10,24 @@ import collections
 import numpy as np
 
 from smcjax._optimize import quadratic
+from smcjax._optimize import tolerances as tol
 from smcjax._optimize.evaluation import Evaluation, Matrix, Vector
 from smcjax._optimize.feasible import edge_steps
-from smcjax._optimize.loop import Backtracking, Outcome, iterate
-from smcjax._optimize.objective import Problem, rounding
+from smcjax._optimize.loop import Outcome, iterate
+from smcjax._optimize.problem import Problem
 
-ASSUMED_NOISE = 0.05  # The `noise` to give an ascent from a point where it has not been measured.
-_SECANTS = 5  # The latest secants that correct the metric.
-_LEAST_SIGNAL = 8  # A secant counts if its squared length is this many times the noise.
-_MOST_SOFTENING = 4  # One secant may divide the scale of the whole metric by this.
-_BOX = 1.5  # The longest step in a coordinate, unless it is a larger number without a unit.
-_AT_THE_BOX = 0.99  # This share of that counts as all of it.
-_FAINT = 0.25  # With less information, a logarithm or a logit may be near its boundary.
-_GROWTH = 3  # The share of a step that is tried grows so much after a success,
-_LEAST_SHARE = 1e-9  # and below this the search ends.
-_PATIENCE = 12  # Steps without a new best value, after which noise has the upper hand.
-_LEAST_GAIN, _LEAST_EXACT_GAIN = 0.1, 1e-4  # A step that promises less is not worth taking,
-_FIRST_MARGIN = 100  # or so many times less, while no secant has checked the metric.
-_SLACK = 0.5  # A noisy value may fall by this much, and still be accepted.
-_AT_THE_EDGE = 0.1  # If even this share of a step is infeasible, the search stands at the edge.
-_LEAST_EDGE_GAIN = 0.05  # A step along the edge costs many evaluations, so it must promise this,
-_EDGE_SLACK = 1  # and its noisy value may fall by this.
+# The gradient's variance as a share of the information, where it has not been measured.
+_ASSUMED_NOISE = 0.05
+# A large number without a unit may change by this times itself. At 1 it would land on zero.
+_SHARE_OF_SIZE = 1.3
+# So many of the latest secants correct the metric.
+_SECANTS = 5
+# The search ends if only this share of a step could be taken.
+_LEAST_SHARE = 1e-9
+# After this many steps without a new best value, noise has the upper hand.
+_PATIENCE = 12
+# If even this share of a step is infeasible, the search stands at the edge of what is feasible.
+_AT_THE_EDGE = 0.1
 
 
 class QuasiNewton:
@@ -40,12 +37,12 @@ class QuasiNewton:
     """
 
     # A refusal may bring a new evaluation of `here`, so the shorter step is proposed afresh.
-    line_search = Backtracking(attempts=1, factor=4)
+    attempts = 1
 
     def __init__(self, problem: Problem, here: Evaluation, noise: float) -> None:
         self.x, self._problem, self._here, self._noise = problem.start, problem, here, noise
         self._secants: collections.deque[tuple[Vector, Vector]] = collections.deque(maxlen=_SECANTS)
-        self._enough = _LEAST_EXACT_GAIN if problem.exact else _LEAST_GAIN + noise * len(self.x)
+        self._enough = tol.LEVEL**2 if problem.exact else tol.LEAST_GAIN + noise * len(self.x)
         self._scale, self._share, self._last_gain = 1.0, 1.0, 0.0
         self._best, self._waited, self._cornered, self._done = here.value, 0, False, False
 
@@ -54,13 +51,16 @@ class QuasiNewton:
             return Outcome.CONVERGED
         self._outer = quadratic.as_metric(self._here.information)
         metric = self._metric()
-        self._box = np.where(self._problem.has_unit, _BOX, np.maximum(_BOX, np.abs(self.x)))
+        self._box = np.maximum(
+            tol.LONGEST_STEP, _SHARE_OF_SIZE * np.abs(self.x) * ~self._problem.has_unit
+        )
         step = quadratic.boxed_step(metric, self._here.gradient, self._box)
         self._gain = gain = quadratic.gain(metric, self._here.gradient, step)
         # On a plateau the gains are small too, but they grow on the way off it.
-        leaving = gain > self._last_gain and (np.abs(step) > _AT_THE_BOX * self._box).any()
+        leaving = gain > self._last_gain and np.isclose(np.abs(step), self._box).any()
         self._is_minor = gain < self._enough and not leaving
-        if self._is_minor and (self._secants or gain < self._enough / _FIRST_MARGIN):
+        # Until a secant has checked the metric, its promise may be far too low.
+        if self._is_minor and (self._secants or gain < self._enough * tol.LEVEL):
             return Outcome.CONVERGED
         return step * self._share
 
@@ -70,8 +70,8 @@ class QuasiNewton:
         On its way to a boundary, a logarithm's curvature falls several times over at each step. Its
         secants would spoil those of the other coordinates, so it is left to itself.
         """
-        own, pull = np.diag(self._here.information), np.abs(self._here.gradient) / _BOX
-        apart = self._problem.has_unit & (own < np.minimum(pull, _FAINT))
+        own, pull = np.diag(self._here.information), np.abs(self._here.gradient) / tol.LONGEST_STEP
+        apart = self._problem.has_unit & (own < np.minimum(pull, tol.FAINT))
         metric = self._scale * np.where(apart[:, None] | apart, np.diag(pull), self._outer)
         for step, fall in self._secants:
             metric = quadratic.with_secant(metric, step * ~apart, fall * ~apart)
@@ -90,25 +90,25 @@ class QuasiNewton:
             self._waited += size < 1
             return False
         self.x, fall = self.x + step, self._here.gradient - there.gradient
-        if size**2 > _LEAST_SIGNAL * self._noise and size > 0:
+        if size**2 > tol.LEAST_SIGNAL * self._noise and size > 0:
             self._secants.append((step, fall))
-            self._scale = float(np.clip(step @ fall / size**2, self._scale / _MOST_SOFTENING, 1))
+            self._scale = float(np.clip(step @ fall / size**2, self._scale / tol.SHRINK, 1))
         elif self._is_minor:
             self._done = True
             return True
         self._here, self._last_gain = there, self._gain
-        self._share = min(1.0, _GROWTH * self._share)
+        self._share = min(1.0, tol.SHRINK * self._share)
         self._problem.mark(self.x, there.value)
         self._waited = 0 if there.value > self._best else self._waited + 1
         self._best = max(self._best, there.value)
         return True
 
     def reject(self, step: Vector) -> None:
-        self._share /= self.line_search.factor
+        self._share /= tol.SHRINK
 
     def _is_no_worse(self, there: Evaluation) -> bool:
         here, exact = self._here, self._problem.exact
-        slack = rounding(here.value) + (0 if exact else _SLACK)
+        slack = tol.rounding(here.value) + (0 if exact else tol.SLACK)
         if there.value >= here.value - slack or exact:
             return there.value >= here.value - slack
         # A second look tells how noisy the values are, and keeps a lucky one from barring steps.
@@ -122,17 +122,18 @@ class QuasiNewton:
     def _along_the_edge(self) -> tuple[Vector, Evaluation] | None:
         """A feasible step that is worth taking, and the evaluation at its end."""
         problem, gradient, metric = self._problem, self._here.gradient, self._outer * self._scale
-        floor = self._here.value - (0 if problem.exact else _EDGE_SLACK)
+        floor = self._here.value - (0 if problem.exact else tol.SURE * tol.SLACK)
         for step in edge_steps(problem, self.x, metric, gradient, self._box):
-            while quadratic.gain(metric, gradient, step) > max(self._enough, _LEAST_EDGE_GAIN):
+            while quadratic.gain(metric, gradient, step) > max(self._enough, tol.LEAST_GAIN / 2):
                 there = problem.evaluate(self.x + step)
                 if there.is_finite and there.value > floor:
                     return step, there
-                step = step / self.line_search.factor
+                step = step / tol.SHRINK
         return None
 
 
-def quasi_newton_ascent(problem: Problem, here: Evaluation, noise: float) -> Vector:
-    """The point at which `QuasiNewton` ends."""
+def quasi_newton_ascent(problem: Problem, here: Evaluation, noise: float | None = None) -> Vector:
+    """The point at which `QuasiNewton` ends. Without a measured `noise`, a small one is assumed."""
+    noise = _ASSUMED_NOISE * (not problem.exact) if noise is None else noise
     iterate(solver := QuasiNewton(problem, here, noise))
     return solver.x

@@ -14,14 +14,20 @@ from jaxtyping import Float
 
 from smcjax._optimize.evaluation import Matrix, Vector
 
-# The candidates: for the guess's relative error, and for the misfit of a value on the stencil, as a
-# share of the noise. The misfit grows as the cube of the distance.
-_DOUBTS, _MISFITS = (0.3, 1.0, 3.0), (0.3, 1.0, 3.0, 10.0)
-_TAIL_FREEDOM = 5  # A filter's errors have heavy tails, like Student's with this freedom.
+# The candidates for the prior's scale: the relative error of the guessed Hessian.
+_PRIOR_SCALES = 0.3, 1.0, 3.0
+# The candidates for a value's misfit on the stencil, as a share of the noise.
+_MISFITS = 0.3, 1.0, 3.0, 10.0
+# A filter's errors have heavy tails, like Student's with these degrees of freedom.
+_TAIL_FREEDOM = 5
+# The rounds of reweighting for those tails.
 _REWEIGHTINGS = 3
-_NOISE_WORTH = 6  # The given noise counts as much as this many residuals.
-_SKEW = 3.0  # A skew may be this many times the misfit.
-_VAGUE = 1e-8  # The prior precision of the value and the gradient.
+# The noise that is given counts as much as this many residuals.
+_NOISE_WORTH = 6
+# The prior's scale of a skew, in multiples of the misfit.
+_SKEW = 3.0
+# The prior precision of the value and the gradient.
+_VAGUE = 1e-8
 
 
 class Quadratic(NamedTuple):
@@ -93,9 +99,9 @@ def fit_quadratic(
     )
     targets = values - features @ mean
 
-    def posterior(doubt: float, misfit: float, noise: float, weights: Vector) -> _Posterior:
-        # An error of `doubt` in every eigenvalue is spread over all the elements.
-        spreads = doubt * np.where(i == j, 1, np.sqrt(0.5)) / np.sqrt((size + 1) / 2)
+    def posterior(scale: float, misfit: float, noise: float, weights: Vector) -> _Posterior:
+        # An error of `scale` in every eigenvalue is spread over all the elements.
+        spreads = scale * np.where(i == j, 1, np.sqrt(0.5)) / np.sqrt((size + 1) / 2)
         vague, skew = np.full(size + 1, _VAGUE), np.full(size + 1, (_SKEW * misfit) ** -2)
         prior = np.concatenate([vague / noise**2, spreads**-2, skew / noise**2])
         variances = noise**2 * (1 + (misfit * reach) ** 2)
@@ -111,12 +117,14 @@ def fit_quadratic(
 
     weights, given = np.ones(len(z)), noise
     for _ in range(_REWEIGHTINGS):
-        found = posterior(_DOUBTS[1], _MISFITS[2], noise, weights)
+        found = posterior(_PRIOR_SCALES[1], _MISFITS[2], noise, weights)
         leverage = np.sum(features @ found.covariance * features, 1) * weights / found.variances
         noise = _scatter(found.residuals, leverage, noise**2 / found.variances, given)
         squares = found.residuals**2 / noise**2 / (1 + (found.misfit * reach) ** 2)
         weights = np.minimum((_TAIL_FREEDOM + 1) / (_TAIL_FREEDOM + squares), 1)
-    tried = (posterior(*pair, noise, weights) for pair in itertools.product(_DOUBTS, _MISFITS))
+    tried = (
+        posterior(*pair, noise, weights) for pair in itertools.product(_PRIOR_SCALES, _MISFITS)
+    )
     best, curvature = max(tried, key=lambda each: each.evidence), np.zeros((size, size))
     curvature[i, j] = curvature[j, i] = best.mean[size + 1 : count]
     value, gradient = best.mean[0], best.mean[1 : size + 1]

@@ -10,22 +10,22 @@ import math
 import numpy as np
 
 from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import BATCH, Batch, Mask, Vector, average
-from smcjax._optimize.objective import Problem
+from smcjax._optimize import tolerances as tol
+from smcjax._optimize.evaluation import Batch, Mask, Vector, average
+from smcjax._optimize.problem import FEW_COORDINATES, Problem
+from smcjax._optimize.tolerances import BATCH
 
 # (runs, share): a direction stays under suspicion while, with this many runs, less than this share
 # of its scores' variance is more than noise. Each share is three or more of its standard errors.
 _ROUNDS = ((BATCH, 0.25), (3 * BATCH, 0.1), (8 * BATCH, 0.03))
-# Its coordinates, taken one at a time, must have this many times the signal that it has.
+# A ridge's coordinates, taken one at a time, have this many times the signal that it has itself.
 _LEAST_CANCELLING = 5.0
-# How far to follow it: in standard errors, and at most in a logarithm or a logit.
-_DISTANCE, _MOST_UNITS = 2.5, 1.5
-# It is level if the log-likelihood falls by less than this there, or by no more than noise.
-_LEVEL = 0.3
-# The Newton steps that may seek that level, and the directions that are followed.
-_MOST_NEWTON_STEPS, _MOST_DIRECTIONS = 14, 4
-# A coordinate is part of a ridge if it has this share of the largest one's signal.
-_INVOLVED = 0.1
+# A ridge is followed for this many standard errors.
+_DISTANCE = 2.5
+# A ridge is level if the value falls by less than this over that distance, beyond noise.
+_MOST_FALL = 0.3
+# So many Newton steps may seek the crest of a ridge.
+_MOST_NEWTON_STEPS = 14
 
 
 def find_ridge(problem: Problem, batch: Batch) -> Mask:
@@ -34,7 +34,8 @@ def find_ridge(problem: Problem, batch: Batch) -> Mask:
     `batch` holds evaluations there. No more are made unless they show a doubtful direction.
     """
     found = np.zeros(len(problem.moving), bool)
-    if problem.exact or len(found) < 2:
+    # The folded scores cannot span many coordinates.
+    if problem.exact or not 1 < len(found) <= FEW_COORDINATES:
         return found
     batch = [each for each in batch if each.folded.any()]
     if len(batch) < 2:
@@ -44,11 +45,11 @@ def find_ridge(problem: Problem, batch: Batch) -> Mask:
         signal, shares, ways = _signal(batch)
         if not (shares < most).any():
             return found
-    for share, way in list(zip(shares, ways.T, strict=True))[:_MOST_DIRECTIONS]:
+    for share, way in list(zip(shares, ways.T, strict=True))[:BATCH]:
         parts = way**2 * np.diag(signal).clip(0)
         cancels = share < most and parts.sum() > _LEAST_CANCELLING * max(share, most / 3)
         if cancels and all(_is_level(problem, batch, side * way) for side in (1, -1)):
-            found |= parts >= _INVOLVED * parts.max()
+            found |= parts >= tol.INVOLVED**2 * parts.max()
     return found
 
 
@@ -72,7 +73,7 @@ def _is_level(problem: Problem, batch: Batch, way: Vector) -> bool:
     Scores also cancel for parameters that bear on a few terms only, such as an initial state's.
     """
     step = way * _DISTANCE
-    step /= max(1, np.max(np.abs(step) * problem.has_unit) / _MOST_UNITS)
+    step /= max(1, np.max(np.abs(step) * problem.has_unit) / tol.LONGEST_STEP)
     errors = np.sqrt(np.diag(quadratic.inverse(quadratic.as_metric(average(batch).information))))
     unit = np.where(problem.has_unit, 1, errors)
     across = unit[:, None] * np.linalg.svd((step / unit)[None])[2][1:].T
@@ -82,7 +83,7 @@ def _is_level(problem: Problem, batch: Batch, way: Vector) -> bool:
             return False
         mean = average(there)
         error = np.std(top) * math.sqrt(1 / len(top) + 1 / len(there))
-        if mean.value > np.mean(top) - _LEVEL - 2 * error:
+        if mean.value > np.mean(top) - _MOST_FALL - tol.SURE * error:
             return True
         metric = quadratic.as_metric(across.T @ mean.information @ across)
         x = x + across @ quadratic.boxed_step(

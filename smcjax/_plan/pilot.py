@@ -11,20 +11,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smcjax._core.jit import brief_jit
-from smcjax._core.trees import leading_size
 from smcjax._core.types import Flag, Key, Params, Scalar
 from smcjax._model.data import Series, stack_steps
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
 from smcjax._plan.defaults import PLAIN
+from smcjax._plan.plan import enough_particles
 from smcjax._plan.traits import Traits, traits_of
 from smcjax.filters._method import Method
 from smcjax.filters._scan import scan_filter
-from smcjax.filters.grid._filter import Grid
 from smcjax.filters.kalman._filter import Kalman
 from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._filter import TwistedFilter, compare, relative_cost, search_for
+from smcjax.filters.twisted._filter import (
+    TwistedFilter,
+    compare,
+    is_vetted,
+    relative_cost,
+    search_for,
+)
 
 TWISTED = TwistedFilter()._replace(_vetted=True)
 # The runs of the plain filter that measure its variance.
@@ -33,6 +38,14 @@ _RUNS = 6
 _HOPELESS_VARIANCE = 4.0
 # No evaluation of a search has this number.
 _PILOT_STREAM = -1
+
+
+class Verdict(NamedTuple):
+    """A pilot's method, its reason, and whether that holds at other parameters too."""
+
+    method: Method
+    reason: str
+    settled: bool = True
 
 
 class Pilot(NamedTuple):
@@ -47,36 +60,35 @@ class Pilot(NamedTuple):
     def of(cls, key: Key, model: Model, params: Params, series: Series) -> "Pilot":
         return cls(key, model, series, traits_of(model, params, series))
 
-    def choose(self, params: Params, *, gradient: bool) -> tuple[Method, bool]:
-        """`Kalman()`, `TWISTED` or `PLAIN`, and whether that holds at other parameters too.
-
-        For a gradient, which discrete draws make very noisy, it may also be a `Grid`.
-        """
+    def choose(self, params: Params, *, gradient: bool) -> Verdict:
+        """`Kalman()`, `TWISTED` or `PLAIN`. For a `gradient` it may also be a `Grid`."""
         dynamics = self.traits.dynamics
         if self.traits.linear_gaussian:
-            return Kalman(), True
+            return Verdict(Kalman(), "the model is linear and Gaussian, so this is exact")
         if gradient and self.traits.grid is not None:
-            return self.traits.grid, True
+            return Verdict(self.traits.grid, "the states are few, so summing over all is exact")
         if dynamics is None:
-            return PLAIN, True
+            return Verdict(PLAIN, "no exact or twisted filter suits the model")
         # Where derivatives cannot pass through all draws, 64 particles give a noisy gradient.
         if (
             gradient
             and not dynamics.is_pathwise
             and self._plain_variance(params) < _HOPELESS_VARIANCE
         ):
-            return PLAIN, True
+            return Verdict(PLAIN, "some draws are discrete, and its values are precise enough")
         call = self.key, self.model, params, self.series
         reference, trusted = reference_for(*call, _PILOT_STREAM)
         if trusted:
-            return TWISTED, True
+            return Verdict(TWISTED, "a Gaussian approximation fits the whole series, and guides it")
         plain = _favours_plain(*call, reference, relative_cost(dynamics))
-        return PLAIN if plain else TWISTED, False
+        return Verdict(
+            PLAIN if plain else TWISTED, "in trial runs it had the least error for its cost", False
+        )
 
     def plain_particles(self, params: Params, variance: float, fewest: int, most: int) -> int:
-        """A power of two in that range, which brings the plain filter's variance to `variance`."""
+        """So many in that range bring the plain filter's variance to `variance`."""
         wanted = PLAIN.num_particles * self._plain_variance(params) / variance
-        return 2 ** math.ceil(math.log2(min(max(wanted, fewest), most)))
+        return enough_particles(fewest, wanted / fewest, most)
 
     def _plain_variance(self, params: Params) -> float:
         values = np.asarray(_plain_runs(self.key, self.model, params, self.series))
@@ -110,11 +122,4 @@ def _favours_plain(
 
 def as_reported(method: Method) -> Method:
     """A chosen method as a user would build it."""
-    return method._replace(_vetted=False) if isinstance(method, TwistedFilter) else method
-
-
-def in_brief(method: Method) -> str:
-    """A chosen method for a printed result, such as "TwistedFilter(64)"."""
-    if isinstance(method, Grid):
-        return f"a Grid of all {leading_size(method.points)} states"
-    return f"{type(method).__name__}({getattr(method, 'num_particles', '')})"
+    return method._replace(_vetted=False) if is_vetted(method) else method

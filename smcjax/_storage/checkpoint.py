@@ -132,8 +132,11 @@ class FileJournal(Journal):
             yield
         self._has_saved = True
 
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next_save
+
     def _is_due(self, tree: PyTree) -> bool:
-        due = time.monotonic() >= self._next_save
+        due = self.is_due()
         if jax.process_count() > 1 and any(map(spans_processes, jax.tree.leaves(tree))):
             from jax.experimental import multihost_utils
 
@@ -171,16 +174,16 @@ class FileJournal(Journal):
         return f"is from a run with different {names}" if differing else None
 
 
-def lacks_entry(checkpoint: CheckpointLike, name: str) -> bool:
-    """Whether `checkpoint` holds a run whose identity has no entry `name`, or has None there."""
+def has_entry(checkpoint: CheckpointLike, name: str) -> bool | None:
+    """Whether the run in `checkpoint` has an entry `name` that is not None. None without a run."""
     if checkpoint is None:
-        return False
+        return None
     folder = (checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)).folder
     try:
         identity = read_archive(Path(folder) / _FILE_NAME)[0]["checkpoint"]["identity"]
-        return bool(identity.get(name, fingerprint(None)) == fingerprint(None))
+        return bool(identity.get(name, fingerprint(None)) != fingerprint(None))
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return False  # Opening the journal says what is wrong.
+        return None  # Opening the journal says what is wrong.
 
 
 def open_journal(checkpoint: CheckpointLike, task: str, identity: dict[str, object]) -> Journal:

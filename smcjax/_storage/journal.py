@@ -37,5 +37,9 @@ class Journal:
         """
         return None
 
+    def is_due(self) -> bool:
+        """Whether `save` would now keep a tree that lies in one process."""
+        return False
+
     def save(self, tree: PyTree, force: bool = False) -> None:
         """Keep `tree` if a save is due, or if `force`. One that is not due costs nothing."""

@@ -8,7 +8,7 @@ import types
 
 from smcjax._storage.classes import stored_name
 
-# The modules of release 967bc85 that have lost a class which a user could pickle.
+# The modules of earlier releases that have lost a class which a user could pickle.
 _OLD_PATHS = {
     "smcjax": "_derivatives",
     "smcjax._model": "data",
@@ -17,6 +17,8 @@ _OLD_PATHS = {
     "_recursive _recursive_step _temper",
     "smcjax.filters": "_accept_reject _accept_reject_envelopes _grid _grid_cells _kalman "
     "_particle _status",
+    "smcjax.estimation._mle": "result",
+    "smcjax.estimation._augmented": "carrier",
 }
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from smcjax._core.jit import partition
 from smcjax._core.types import PyTree
+from smcjax._fit.result import FitResult
 from smcjax._model.transform import ParameterTransform
 from smcjax._storage.files import load, save, working_alone
-from smcjax.estimation._mle.result import FitResult
 from smcjax.filters._method import Method
 
 

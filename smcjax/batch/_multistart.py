@@ -20,26 +20,27 @@ from smcjax._core.records import Record, dataframe, static_field
 from smcjax._core.trees import default_float
 from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._core.warnings import warn
+from smcjax._fit.fit import SearchOptions, deadline_after, search
+from smcjax._fit.objective import Objective
+from smcjax._fit.result import FitResult, fit_result
+from smcjax._likelihood.arguments import check_data, checked_transform, generic_params
+from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.natural import start_of, started_at
 from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model
 from smcjax._model.transform import ParameterTransform
 from smcjax._numerics import prng
-from smcjax._optimize.loop import Outcome
-from smcjax._optimize.maximize import ImpossibleStart, cut_short
+from smcjax._optimize.loop import ImpossibleStart, Outcome
 from smcjax._optimize.optax_step import Optimizer
 from smcjax._optimize.stopping import absorb_interrupt
+from smcjax._optimize.verdict import Maximum
+from smcjax._plan.choice import Choice, choose
 from smcjax._plan.defaults import PLAIN
 from smcjax._storage.checkpoint import CheckpointLike, subfolder
 from smcjax._storage.files import working_alone
 from smcjax._tasks.arguments import check_call
 from smcjax._tasks.filter import _log_likelihood
 from smcjax.batch._exchange import from_all_processes, pack, unpack
-from smcjax.estimation._arguments import check_data, checked_transform, generic_params
-from smcjax.estimation._mle.fit import SearchOptions, deadline_after, search
-from smcjax.estimation._mle.likelihood import Likelihood
-from smcjax.estimation._mle.natural import start_of, started_at
-from smcjax.estimation._mle.result import FitResult, fit_result
-from smcjax.estimation._mle.tuning import MethodChoice, choose_method
 from smcjax.filters._method import Method, num_shards
 
 # A number that no start has, for the key that scatters them.
@@ -153,10 +154,10 @@ def multistart(
     def transform_of(start: Params) -> ParameterTransform:
         return checked_transform("multistart", key, model, start, series, constraints, fixed, free)
 
-    first = Likelihood(key, model, transform_of(params), series)
+    first = Likelihood(model, transform_of(params), series)
     check_data(model, generic_params(first.transform), ys, series)
     options = SearchOptions(optimizer, max_steps, None, deadline_after(max_seconds))
-    choice = choose_method(first, method)
+    choice = choose(key, first, method)
     # The starts, and the fields that processes exchange, do not depend on a pilot.
     tried = PLAIN if choice.pilot else choice.method
     if isinstance(starts, list | tuple):
@@ -165,24 +166,24 @@ def multistart(
             raise ValueError("Each of starts must have the structure and the shapes of params.")
     else:
         others = range(1, whole_number("starts", starts))
-        transforms = [first.transform, *(_scattered(first, tried, k) for k in others)]
+        transforms = [first.transform, *(_scattered(key, first, tried, k) for k in others)]
     refusals: dict[int, ImpossibleStart] = {}
     stop = threading.Event()
 
     def fit_from(number: int, tick: Callable[[], None]) -> FitResult | None:
-        own = Likelihood(prng.fold_in(key, number), model, transforms[number], series)
+        own = Objective(prng.fold_in(key, number), first._replace(transform=transforms[number]))
         folder = subfolder(checkpoint, f"start-{number}")
         saving = options._replace(checkpoint=folder, deadline=deadline_after(max_seconds))
         try:
             found = search(
-                own, choice, saving, first.identity() | {"key": own.key}, _Relay(tick, stop)
+                own, choice, saving, {"key": own.key} | first.identity(), _Relay(tick, stop)
             )
         except ImpossibleStart as error:
             refusals[number] = error
             return None
         if found.outcome is Outcome.INTERRUPTED:
             stop.set()
-        return fit_result(own, choice, found)
+        return fit_result(own.likelihood, choice, found)
 
     with Progress(progress, "multistart") as bar:
         if num_shards(choice.method) > 1:  # Every fit needs all devices.
@@ -203,7 +204,7 @@ def multistart(
         return from_series(_ranked(fits), series, steps=False)
     if all(fit is None for fit in fits):
         if 0 in refusals:
-            raise first.explained(refusals[0], choice.method)
+            raise Objective(key, first).explained(refusals[0], choice.method)
         raise ValueError("The log-likelihood or its gradient is not finite at any start.")
     result = from_series(_ranked(fits), series, steps=False)
     if not result.best.converged:
@@ -223,17 +224,16 @@ class _Relay(Progress):
         self._tick()
 
 
-def _not_begun(likelihood: Likelihood, choice: MethodChoice) -> FitResult:
+def _not_begun(likelihood: Likelihood, choice: Choice) -> FitResult:
     start = start_of(likelihood.transform)
-    return fit_result(
-        likelihood,
-        choice,
-        cut_short(Outcome.INTERRUPTED, start, math.nan, math.nan, choice.method, 0, []),
+    found = Maximum(
+        Outcome.INTERRUPTED, start, math.nan, math.nan, choice.method, 0, [(0, start, math.nan)]
     )
+    return fit_result(likelihood, choice, found)
 
 
-def _scattered(first: Likelihood, method: Method, number: int) -> ParameterTransform:
-    key = prng.fold_in(prng.fold_in(first.key, _SCATTER_STREAM), number)
+def _scattered(key: Key, first: Likelihood, method: Method, number: int) -> ParameterTransform:
+    key = prng.fold_in(prng.fold_in(key, _SCATTER_STREAM), number)
     centre = start_of(first.transform)
     scale = np.where(first.transform.bounded, 1, np.maximum(np.abs(centre), 1) / 2)
     offset = scale * np.asarray(prng.normal(key, centre.shape))

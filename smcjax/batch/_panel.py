@@ -14,6 +14,9 @@ from smcjax._core.records import Record, dataframe, static_field
 from smcjax._core.trees import PyTree, index, is_traced
 from smcjax._core.types import Data, DataFrame, Index, Key, Params, Scalar
 from smcjax._core.warnings import warn
+from smcjax._likelihood.padding import Padded, Panel, as_panel
+from smcjax._likelihood.spread import Layout, layout_of, spread
+from smcjax._likelihood.varying import Varying, with_names
 from smcjax._model.data import Series, extent, shared_labels
 from smcjax._model.model import Model
 from smcjax._numerics import prng
@@ -21,9 +24,6 @@ from smcjax._numerics.weights import accurate_sum
 from smcjax._plan.defaults import Need, method_for
 from smcjax._tasks.arguments import check_call
 from smcjax._tasks.filter import FilterResult, _filter, as_levels
-from smcjax.batch._padding import Padded, Panel, as_panel
-from smcjax.batch._spread import Layout, layout_of, spread
-from smcjax.batch._varying import Varying, with_names
 from smcjax.filters._collapse import collapse_advice, find_collapse
 from smcjax.filters._method import Method
 from smcjax.filters._scan import report

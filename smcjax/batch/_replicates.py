@@ -17,6 +17,8 @@ from smcjax._core.records import dataframe
 from smcjax._core.trees import PyTree, index, is_traced
 from smcjax._core.types import Data, DataFrame, Integer, Key, Params
 from smcjax._core.warnings import warn
+from smcjax._likelihood.spread import Layout, layout_of, spread
+from smcjax._likelihood.varying import Varying, with_values
 from smcjax._model.data import Series, from_series
 from smcjax._model.model import Model
 from smcjax._numerics import prng
@@ -24,8 +26,6 @@ from smcjax._numerics.weights import log_sum_exp
 from smcjax._plan.defaults import Need
 from smcjax._tasks.arguments import prepare
 from smcjax._tasks.filter import _log_likelihood
-from smcjax.batch._spread import Layout, layout_of, spread
-from smcjax.batch._varying import Varying, with_values
 from smcjax.filters._collapse import Collapse, collapse_advice
 from smcjax.filters._method import Method
 from smcjax.filters._scan import report

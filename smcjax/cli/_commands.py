@@ -14,6 +14,7 @@ import smcjax as smc
 from smcjax._core.checks import listed
 from smcjax._core.records import brief, columns
 from smcjax._core.trees import PyTree, default_float, index
+from smcjax._plan.choice import AnyParticles
 from smcjax._plan.defaults import PLAIN
 from smcjax.cli._csv.write import write_csv
 from smcjax.cli._data import Dataset, name_step, read_data, with_labels
@@ -22,7 +23,6 @@ from smcjax.cli._messages import in_flags, note, tell
 from smcjax.cli._models import EXACT, canonical, check_unedited, load_model
 from smcjax.cli._output import write_text
 from smcjax.cli._params import choose_params, read_params
-from smcjax.estimation._mle.tuning import AnyParticles
 
 
 class Outcome(NamedTuple):

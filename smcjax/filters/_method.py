@@ -96,14 +96,68 @@ class Scanned(NamedTuple):
 Loop: TypeAlias = Callable[["Method", PyTree], Scanned]
 
 
+class Capabilities(Settings):
+    """What a method can do. Tasks and estimators ask this, and never the method's class.
+
+    A method of your own declares them as a class attribute or a property, named `capabilities`.
+
+    Attributes:
+        exact: Whether its results are free of Monte Carlo error. One run at a point then serves a
+            fit, and `pmmh` and `temper` measure no noise.
+        on_line: Whether its states are filtering distributions. If not, `filter` refuses it.
+        differentiable: Whether the derivative of its log-likelihood estimates the score. If not,
+            `fit` uses its values alone.
+
+    Example:
+        >>> import smcjax as smc
+        >>> smc.TwistedFilter().capabilities
+        Capabilities(exact=False, on_line=False, differentiable=True)
+    """
+
+    exact: bool = False
+    on_line: bool = True
+    differentiable: bool = True
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, bool):
+                raise TypeError(f"{name} must be True or False, but it is {value!r}.")
+
+
+class Tuning(NamedTuple):
+    """What a plan may do with one of the library's own methods.
+
+    Attributes:
+        most_particles: The most that it may be given, or 0 if it has none.
+        open_gradient: Whether it has a gradient estimator that the user has not chosen.
+        carries_swarm: Whether its particles can carry parameters, for iterated filtering.
+        small_steps: Whether a step is so little work that compiling it well gains nothing.
+    """
+
+    most_particles: int = 0
+    open_gradient: bool = False
+    carries_swarm: bool = False
+    small_steps: bool = False
+
+
 class Method(Settings):
     """The base of the filtering methods: an immutable pair of pure functions, `init` and `step`.
 
     Each mixes the time index into its key. One key passed to every step gives what `filter` gives
     for that key, and a fresh key for each step is as good.
 
-    A subclass is a frozen dataclass whose fields are its settings. It defines `advance`.
+    A subclass is a frozen dataclass whose fields are its settings. It defines `advance`, and may
+    declare its `capabilities`.
     """
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What this method can do."""
+        return Capabilities()
+
+    @property
+    def _tuning(self) -> Tuning:
+        return Tuning()
 
     def init(
         self,
@@ -275,7 +329,7 @@ def _checked_advance(
 # The tasks ask a method and its state through these, so that their hooks need not be public.
 
 
-def _has_own_advance(method: Method) -> bool:
+def has_own_advance(method: Method) -> bool:
     return type(method).advance is not Method.advance
 
 
@@ -289,12 +343,17 @@ def on_line(method: Method) -> Method:
 
 def check_on_line(method: Method) -> None:
     """Raises unless the states of `method` are filtering distributions."""
-    if method._on_line is not method:
+    if not method.capabilities.on_line:
+        name = type(getattr(method, "method", method)).__name__
         raise TypeError(
-            "A TwistedFilter proposes from the whole series, so it has no filtering distribution "
-            "at each step, and cannot run on a stream. Use a smcjax.ParticleFilter for this. "
-            "TwistedFilter serves log_likelihood, fit, profile, smooth, pmmh and temper."
+            f"A {name} proposes from the whole series, so it has no filtering distribution at "
+            "each step, and cannot run on a stream. Use a smcjax.ParticleFilter for this. "
+            f"{name} serves log_likelihood, fit, profile, smooth, pmmh and temper."
         )
+
+
+def tuning_of(method: Method) -> Tuning:
+    return method._tuning
 
 
 def first_shapes(step: StepModel, method: Method, key: Key) -> tuple[Any, StepInfo]:
@@ -304,21 +363,21 @@ def first_shapes(step: StepModel, method: Method, key: Key) -> tuple[Any, StepIn
 
 
 def step_noise(method: Method, key: jax.Array) -> PyTree:
-    return key if _has_own_advance(method) else method._noise(key)
+    return key if has_own_advance(method) else method._noise(key)
 
 
 def take_step(method: Method, noise: PyTree, step: StepModel, state: Any) -> tuple[Any, StepInfo]:
-    if _has_own_advance(method):
+    if has_own_advance(method):
         return _checked_advance(method, noise, step, state)
     return method._advance(noise, step, state)
 
 
 def run_method(method: Method, run: Run, *operands: PyTree) -> PyTree:
-    return run(method, *operands)[0] if _has_own_advance(method) else method._run(run, *operands)
+    return run(method, *operands)[0] if has_own_advance(method) else method._run(run, *operands)
 
 
 def with_plain_derivatives(method: Method) -> Method:
-    return method if _has_own_advance(method) else method._with_plain_derivatives()
+    return method if has_own_advance(method) else method._with_plain_derivatives()
 
 
 def check_state(method: Method, state: object) -> None:

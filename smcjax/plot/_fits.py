@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from smcjax._core.types import Data
+from smcjax._fit.result import FitResult, FitTrace
 from smcjax.batch._multistart import MultiStart
 from smcjax.estimation._augmented.iterated import IteratedFilteringResult
 from smcjax.estimation._bayes.chains import ByChain, by_chain
 from smcjax.estimation._bayes.posterior import named_columns, varying_columns
 from smcjax.estimation._mle.profile import ProfileResult
 from smcjax.estimation._mle.recursive import RecursiveResult
-from smcjax.estimation._mle.result import FitResult, FitTrace
 from smcjax.plot._panels import (
     Parts,
     Where,

@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+from types import SimpleNamespace
 from unittest import mock
 
 import chex
@@ -17,7 +18,11 @@ from smcjax import batch, dist
 from smcjax._core import cores
 from smcjax._core.jit import brief_jit, jit
 from smcjax._core.loops import with_whole_loops
-from smcjax._optimize import history
+from smcjax._core.progress import Progress
+from smcjax._optimize.evaluation import of_scores
+from smcjax._optimize.history import History
+from smcjax._optimize.problem import Problem
+from smcjax._storage.journal import Journal
 from smcjax.estimation._bayes import chains
 from tests.support.models import LINEAR, LINEAR_PARAMS, LINEAR_YS
 
@@ -48,19 +53,20 @@ def test_a_fit_is_the_same_to_the_bit(monkeypatch):
     chex.assert_trees_all_equal(*fits)
 
 
-def test_an_evaluation_that_was_not_expected_is_made_afresh(monkeypatch):
-    monkeypatch.setattr(cores, "num_cores", lambda: 2)
-    journal = smc._storage.checkpoint.open_journal(None, "fit", {})
-    record = history.History(1, np.inf, journal, smc._core.progress.Progress(False, "fit"))
+def test_evaluations_made_ahead_are_those_that_one_core_would_make(monkeypatch):
+    def evaluate(method, x, stream, scores):
+        return of_scores(x[0] + 100 * stream, np.ones((1, 1)))
 
-    def compute(setting, x, stream):
-        return history.Evaluation(x[0] + 100 * stream + setting, np.zeros(1), np.ones((1, 1)))
+    def values():
+        history = History(1, np.inf, Journal(), Progress(False, "fit"))
+        origin, objective = np.zeros(1), SimpleNamespace(evaluate=evaluate)
+        problem = Problem(objective, None, history, origin, np.arange(1), origin > 0)
+        found = problem.evaluations(list(np.arange(1.0, 7)[:, None]), pairs=True)
+        # An evaluation that comes between them shifts the streams of those that follow.
+        first = [next(found).value for _ in range(2)]
+        return [*first, problem.evaluate(origin).value, *(each.value for each in found)]
 
-    record.evaluate(compute, 0, np.zeros(1))
-    record.expect(0, list(np.arange(1.0, 5)[:, None]), pairs=True)
-    asked = (0, 1.0, False), (0, 2.0, False), (1000, 3.0, False), (0, 4.0, True)
-    values = [record.evaluate(compute, s, np.array([x]), paired).value for s, x, paired in asked]
-    assert values == [101, 202, 1303, 304]
+    assert with_cores(monkeypatch, (1, 3), values) == [[1, 2, 200, 303, 304, 505, 506]] * 2
 
 
 @pytest.mark.parametrize(("calls", "share"), [(1, 8), (2, 4), (3, 2), (20, 1)])

@@ -310,10 +310,10 @@ def test_ctrl_c_in_the_search_writes_no_result(run, monkeypatch):
 
     original = History.evaluate
 
-    def interrupted(history, *arguments):
+    def interrupted(history, *arguments, **options):
         if history.count == 4:
             raise KeyboardInterrupt
-        return original(history, *arguments)
+        return original(history, *arguments, **options)
 
     monkeypatch.setattr(History, "evaluate", interrupted)
     done = run("fit local-level nile.csv --method kalman --out fit.txt")

@@ -8,8 +8,8 @@ import pytest
 import smcjax as smc
 from smcjax import dist
 from smcjax._model.data import as_series
+from smcjax._plan.choice import AnyParticles
 from smcjax._plan.traits import traits_of
-from smcjax.estimation._mle.tuning import AnyParticles
 from tests.support.data import reference_table
 from tests.support.fitting import (
     AR,
@@ -173,9 +173,9 @@ def test_a_resumed_fit_ends_exactly_as_an_unbroken_one(tmp_path, monkeypatch):
         with monkeypatch.context() as patch, pytest.raises(Killed):
             kill_after(patch, calls)
             smc.fit(KEY, NILE_MODEL, NILE_START, NILE, AnyParticles(), checkpoint=checkpoint)
-    computed, convert = [], smc.estimation._mle.likelihood.as_evaluation
+    computed, convert = [], smc._fit.objective.as_evaluation
     monkeypatch.setattr(
-        smc.estimation._mle.likelihood,
+        smc._fit.objective,
         "as_evaluation",
         lambda *a: computed.append(1) or convert(*a),
     )

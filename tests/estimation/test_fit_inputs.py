@@ -13,10 +13,10 @@ from jax.experimental.ode import odeint
 
 import smcjax as smc
 from smcjax import batch, dist
+from smcjax._fit.constant import constant_series
 from smcjax._model.data import as_series
 from smcjax._model.transform import doubtful_fields, parameter_transform
-from smcjax.estimation._mle.constant import constant_series
-from smcjax.estimation._mle.tuning import AnyParticles
+from smcjax._plan.choice import AnyParticles
 from tests.support.fitting import (
     AR,
     AR_START,

@@ -11,11 +11,11 @@ import smcjax as smc
 from benchmarks.adapters import smcjax_linear
 from benchmarks.problems import linear
 from smcjax import batch, dist
+from smcjax._fit import objective
 from smcjax._optimize import stopping
 from smcjax._optimize.clock import Clock, OutOfTime
+from smcjax._plan.choice import AnyParticles
 from smcjax.estimation import profile
-from smcjax.estimation._mle import likelihood
-from smcjax.estimation._mle.tuning import AnyParticles
 from tests.support.fitting import (
     KEY,
     NILE_MAXIMUM,
@@ -38,7 +38,7 @@ MEANS = smc.Model(
     lambda p, x, ctx: dist.Normal(x + p.mean(), 1.0),
 )
 MEANS_YS = np.random.default_rng(0).normal(1.0, 1.4, 20)
-MANY = jnp.zeros(70)
+MANY = jnp.zeros(501)
 
 
 @pytest.fixture(autouse=True)
@@ -85,7 +85,7 @@ def test_a_program_can_still_be_stopped(monkeypatch):
         patch.setattr(stopping.time, "sleep", ctrl_c)
         interrupted(monkeypatch, 6, fit_nile)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(likelihood, "as_evaluation", ctrl_c)  # There is no point yet to return.
+        patch.setattr(objective, "as_evaluation", ctrl_c)  # There is no point yet to return.
         fit_nile()
     kill_after(monkeypatch, 6, KeyboardInterrupt)
     with stopping.raising_interrupts(), pytest.raises(KeyboardInterrupt):

@@ -7,10 +7,10 @@ import pytest
 
 import smcjax as smc
 from smcjax._optimize.loop import Outcome
+from smcjax._plan.choice import AnyParticles
 from smcjax.estimation import profile
 from smcjax.estimation._mle.profile_curve import fit_curve
 from smcjax.estimation._mle.profile_points import ProfilePoint
-from smcjax.estimation._mle.tuning import AnyParticles
 from tests.support.fitting import KEY, NILE_MAXIMUM, NILE_MODEL, NILE_START, nile_log_likelihood
 
 pytestmark = pytest.mark.optimized
@@ -46,7 +46,7 @@ def test_nile_has_its_exact_intervals(parameter, method, tolerance):
 
 def test_a_walk_that_leaves_a_plateau_starts_the_search_again(monkeypatch):
     module = importlib.import_module("smcjax.estimation._mle.profile")
-    search = module.maximize_by
+    search = module.maximize
 
     def stranded(*arguments, **options):
         # Where noise can end a search: almost without observation noise, 15 below the maximum.
@@ -55,9 +55,9 @@ def test_a_walk_that_leaves_a_plateau_starts_the_search_again(monkeypatch):
         value = nile_log_likelihood(27500, 140)
         return found._replace(free=np.log([27500, 140]), value=value, covariance=None)
 
-    monkeypatch.setattr(module, "maximize_by", stranded)
+    monkeypatch.setattr(module, "maximize", stranded)
     found = profile(KEY, NILE_MODEL, NILE_START, NILE, smc.Kalman(), parameter="level_variance")
-    assert module.maximize_by is search
+    assert module.maximize is search
     exact = exact_interval("level_variance")
     np.testing.assert_allclose([found.lower, found.upper], exact, atol=0.015 * np.ptp(exact))
 

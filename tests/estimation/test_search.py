@@ -10,19 +10,21 @@ from hypothesis import strategies as st
 
 import smcjax as smc
 from smcjax._core.progress import Progress
+from smcjax._fit.approach import Approach
+from smcjax._likelihood.likelihood import Likelihood
 from smcjax._model.data import as_series
 from smcjax._model.transform import parameter_transform
 from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import Evaluation, pooled
+from smcjax._optimize.evaluation import Evaluation, of_scores, pooled
 from smcjax._optimize.history import History
 from smcjax._optimize.loop import Outcome
-from smcjax._optimize.maximize import maximize
-from smcjax._optimize.objective import Problem
 from smcjax._optimize.plateau import leave_plateau
+from smcjax._optimize.problem import Problem
+from smcjax._optimize.search import maximize
+from smcjax._plan.choice import AnyParticles, Choice, choose
 from smcjax._plan.defaults import PLAIN
+from smcjax._plan.planner import Planner, through_draws
 from smcjax._storage.journal import Journal
-from smcjax.estimation._mle.likelihood import Likelihood, as_evaluation
-from smcjax.estimation._mle.tuning import AnyParticles, FilterTuner, MethodChoice, choose_method
 
 pytestmark = pytest.mark.optimized
 
@@ -39,7 +41,7 @@ ERRORS = np.append(SCALE * np.sqrt(np.diag(np.linalg.inv(DESIGN.T @ DESIGN))), 0
 def regression(noise=lambda method: 0.0, seed=0, allowed=lambda x: True, value_noise=0.5):
     """`noise(method)` is the variance of the gradient as a share of the information."""
 
-    def evaluate(method, x, stream):
+    def evaluate(method, x, stream, scores=True):
         x = x.astype(float)
         z = (YS - DESIGN @ x[:3]) / np.exp(x[3])
         rows = np.column_stack([DESIGN * (z / np.exp(x[3]))[:, None], z**2 - 1])
@@ -49,7 +51,7 @@ def regression(noise=lambda method: 0.0, seed=0, allowed=lambda x: True, value_n
             random = np.random.default_rng([seed, stream, *x.view(np.uint32)])
             rows = rows + np.sqrt(share) * rows[::-1] * random.normal(size=(200, 1))
             value += value_noise * (1024 / method.num_particles) ** 0.5 * random.normal()
-        return as_evaluation(value, rows, False, 0)
+        return of_scores(value, rows)
 
     return evaluate
 
@@ -57,15 +59,13 @@ def regression(noise=lambda method: 0.0, seed=0, allowed=lambda x: True, value_n
 def search(evaluate, start=(0, 0, 0, 0), method=PLAIN, smooth=False, max_steps=2000):
     size = len(start)
     history = History(size, max_steps, Journal(), Progress(False, ""))
-    choice = MethodChoice(method, method or PLAIN, smooth, may_grow=method is None)
-    objective, every = (
-        SimpleNamespace(evaluate=evaluate, figures=lambda setting: {}),
-        np.arange(size),
-    )
+    choice = Choice(method, method or PLAIN, may_mix=smooth, may_grow=method is None)
+    objective, every = SimpleNamespace(evaluate=evaluate, fallback=through_draws), np.arange(size)
     problem = Problem(
         objective, choice.method, history, np.array(start, float), every, every == size - 1
     )
-    return maximize(problem, FilterTuner(choice, 200))
+    likelihood = SimpleNamespace(length=200)
+    return maximize(problem, Approach(Planner(choice, likelihood, history), likelihood))
 
 
 @pytest.mark.parametrize("start", [(0, 0, 0, 0), (-1e3, 1, 0, -5), (1e4, 0, -1e5, 12)])
@@ -123,10 +123,10 @@ def test_a_maximum_behind_a_wall_is_not_called_converged():
 
 
 def test_a_saddle_is_left():
-    def evaluate(method, x, stream):
+    def evaluate(method, x, stream, scores=True):
         slope = [2 * x[0] - x[0] ** 3, -x[1]]
         value = x[0] ** 2 - x[0] ** 4 / 4 - x[1] ** 2 / 2
-        return as_evaluation(value, [slope], False, 0)._replace(information=np.eye(2))
+        return of_scores(value, np.array([slope], float))._replace(information=np.eye(2))
 
     found = search(evaluate, (0, 1))
     assert found.outcome is Outcome.CONVERGED
@@ -136,19 +136,19 @@ def test_a_saddle_is_left():
 @pytest.mark.parametrize(("mixed", "plain"), [(0.01, 0.1), (5.0, 0.1)])
 def test_the_less_noisy_gradient_is_chosen(mixed, plain):
     evaluate = regression(lambda method: plain if method.gradient is None else mixed)
-    assert (search(evaluate, smooth=True).setting.gradient is None) == (plain < mixed)
+    assert (search(evaluate, smooth=True).method.gradient is None) == (plain < mixed)
 
 
 def test_a_gradient_that_is_noisy_only_far_away_is_taken_up_again():
-    far, near = (regression(lambda m, s=s: 0.05 if m.gradient is None else s) for s in (30, 0.005))
+    far, near = (regression(lambda m, s=s: 0.2 if m.gradient is None else s) for s in (30, 0.005))
     used = []
 
-    def evaluate(method, x, stream):
+    def evaluate(method, x, stream, scores=True):
         used.append(method.gradient is None)
         return (near if np.abs((x - BEST) / ERRORS).max() < 4 else far)(method, x, stream)
 
     found = search(evaluate, smooth=True)
-    assert any(used) and found.setting.gradient is not None
+    assert any(used) and found.method.gradient is not None
     assert found.outcome is Outcome.CONVERGED
 
 
@@ -157,34 +157,29 @@ def test_what_the_user_chose_is_kept():
     evaluate = regression(lambda _: 0.05, value_noise=3)
     model = smc.models.local_level()
     transform = parameter_transform(model.start())
-    likelihood = Likelihood(jax.random.key(0), model, transform, as_series(YS))
-    assert choose_method(likelihood, AnyParticles()) == MethodChoice(None, PLAIN, True, True)
-    assert choose_method(likelihood, method) == MethodChoice(method, method, False, False)
-    assert search(evaluate, method=method).setting == method
+    key, likelihood = jax.random.key(0), Likelihood(model, transform, as_series(YS))
+    assert choose(key, likelihood, AnyParticles()) == Choice(
+        None, PLAIN, may_mix=True, may_grow=True
+    )
+    assert choose(key, likelihood, method) == Choice(method, method)
+    assert search(evaluate, method=method).method == method
 
 
 @pytest.mark.parametrize(("value_noise", "grows"), [(0.3, False), (4.0, True)])
 def test_particles_are_added_only_for_a_noisy_likelihood(value_noise, grows):
     found = search(regression(lambda _: 0.02, value_noise=value_noise), method=None)
-    assert (found.setting.num_particles > 1024) == grows
+    assert (found.method.num_particles > 1024) == grows
 
 
-def test_any_setting_can_be_tuned_and_has_a_fallback():
-    def evaluate(setting, x, stream):
-        found = regression()(setting, x, stream)
+def test_a_singular_gradient_gives_way_to_the_fallback_and_the_plan_says_so():
+    def evaluate(method, x, stream, scores):
+        found = regression()(method, x, stream)
         wrong = found._replace(gradient=-found.gradient, singular=True)
-        return found if setting == "safe" else wrong
+        return found if method.gradient == smc.gradients.Pathwise() else wrong
 
-    objective = SimpleNamespace(
-        evaluate=evaluate, fallback=lambda setting: "safe", figures=lambda setting: {}
-    )
-    tuner = SimpleNamespace(
-        candidates=lambda setting: [setting],
-        improve=lambda problem, batch, near: (problem.replace(setting=f"{near=}"), batch),
-    )
-    history, every = History(4, 2000, Journal(), Progress(False, "")), np.arange(4)
-    found = maximize(Problem(objective, "first", history, np.zeros(4), every, every == 3), tuner)
-    assert found.outcome is Outcome.CONVERGED and found.setting == "near=True"
+    found = search(evaluate)
+    assert found.outcome is Outcome.CONVERGED and found.method.gradient == smc.gradients.Pathwise()
+    assert sum("no density" in reason for _, reason in found.log) == 1
     np.testing.assert_allclose((found.free - BEST) / ERRORS, 0, atol=0.003)
 
 
@@ -194,16 +189,25 @@ def test_too_much_noise_for_the_budget_is_reported():
 
 
 @pytest.mark.parametrize("seed", range(5))
+def test_a_search_that_runs_out_near_the_top_has_standard_errors_and_one_far_off_has_none(seed):
+    found = search(regression(lambda _: 0.1, seed), BEST + ERRORS / 2, max_steps=12)
+    assert found.outcome is Outcome.OUT_OF_STEPS
+    # The outer products of 200 normal scores miss an error by 5%, and a scale's by 13%.
+    np.testing.assert_allclose(np.sqrt(np.diag(found.covariance)), ERRORS, rtol=0.4)
+    assert search(regression(lambda _: 0.1, seed), max_steps=3).covariance is None
+
+
+@pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("combine", [np.add, np.logaddexp], ids=["straight", "curved"])
 def test_a_ridge_is_found_through_noise(combine, seed):
-    def evaluate(method, x, stream):
+    def evaluate(method, x, stream, scores=True):
         x = x.astype(float)
         found = regression()(method, np.append(BETA, combine(x[0], x[1])), stream)
         z = (YS - DESIGN @ BETA) / np.exp(combine(x[0], x[1]))
         slopes = np.ones(2) if combine is np.add else np.exp(x - combine(x[0], x[1]))
         random = np.random.default_rng([seed, stream])
         rows = np.outer(z**2 - 1, slopes) + 0.1 * random.normal(size=(200, 2))
-        return as_evaluation(found.value + 0.3 * random.normal(), rows, False, 0)
+        return of_scores(found.value + 0.3 * random.normal(), rows)
 
     found = search(evaluate, (0.3, 0.6))
     assert found.outcome is Outcome.NOT_DEFINITE and found.suspects.all()
@@ -212,7 +216,7 @@ def test_a_ridge_is_found_through_noise(combine, seed):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_a_plateau_is_left_when_another_coordinate_must_give_way(seed):
-    def evaluate(method, x, stream):
+    def evaluate(method, x, stream, scores=True):
         # The top is 5 above the plateau, but the second coordinate alone can gain only 0.83.
         u, s = x[0].astype(float), np.exp(x[1].astype(float))
         rows, misses = np.array([[50**0.5, 50**0.5 * s], [0, 10**0.5 * s]]), [u + s, s - 1]
@@ -221,10 +225,10 @@ def test_a_plateau_is_left_when_another_coordinate_must_give_way(seed):
         return Evaluation(value, -misses @ rows, rows.T @ rows)
 
     history, both = History(2, 2000, Journal(), Progress(False, "")), np.arange(2)
-    objective = SimpleNamespace(evaluate=evaluate, figures=lambda setting: {})
+    objective = SimpleNamespace(evaluate=evaluate)
     problem = Problem(objective, PLAIN, history, np.array([0.0, -6.0]), both, both == 1)
     problem.mark(problem.start, -5)
-    np.testing.assert_allclose(leave_plateau(problem, both == 1), [-1, 0], atol=0.3)
+    np.testing.assert_allclose(leave_plateau(problem, both == 1)[0], [-1, 0], atol=0.3)
 
 
 def test_estimates_are_pooled_on_the_likelihood_scale():

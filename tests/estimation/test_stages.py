@@ -12,11 +12,13 @@ from numpy.testing import assert_allclose
 import smcjax as smc
 from smcjax import dist
 from smcjax._core.progress import Progress
+from smcjax._optimize.design import Design
+from smcjax._optimize.evaluation import Run
 from smcjax._optimize.history import History
 from smcjax._optimize.loop import Outcome
-from smcjax._optimize.maximize import maximize_on_values
-from smcjax._optimize.objective import Problem
-from smcjax._optimize.stencil import Run
+from smcjax._optimize.problem import Problem
+from smcjax._optimize.search import maximize
+from smcjax._optimize.surface import Surface
 from smcjax._storage.journal import Journal
 from tests.support import fitting, mechanistic
 from tests.support.fitting import KEY, NILE_MODEL, NILE_START, Killed, kill_after, vector
@@ -74,6 +76,7 @@ def test_a_simulator_without_a_gradient_goes_through_every_stage_and_resumes(mon
     found = _opaque_fit()
     stages = [stage for stage, _ in itertools.groupby(each["stage"] for each in shown)]
     assert stages == ["start", "iterated filtering", "discounted gradients", "regression"]
+    assert [what for what, _ in found.plan.steps] == ["ParticleFilter(2048)", *stages[1:]]
     assert {each["particles"] for each in shown} == {2048}
     assert len({each["log_likelihood"] for each in shown}) > 0.9 * len(shown)
 
@@ -103,30 +106,21 @@ class _Noisy:
     def __init__(self, terms, seed):
         self.terms, self.seed = terms, seed
 
-    def figures(self, setting):
-        return {}
-
-    def run_once(self, setting, free, stream, number):
+    def run_once(self, method, free, stream, number):
         terms = self.terms(free)
         noise = np.random.default_rng([self.seed, stream, number]).normal(size=terms.shape)
         row = terms + 0.15 * noise / len(terms) ** 0.5
         return Run(row.sum(), row, 0, (0.0,) * 5)
 
 
-class _Unchanged:
-    def refine(self, setting, variance):
-        return setting
-
-    def cost(self, setting):
-        return 1
-
-
 def _on_values(terms, start, logs, seed):
     start, size = np.array(start, float), len(start)
     history = History(size, 400, Journal(), Progress(False, ""))
-    problem = Problem(_Noisy(terms, seed), None, history, start, np.arange(size), np.array(logs))
+    problem = Problem(
+        _Noisy(terms, seed), None, history, start, np.arange(size), np.array(logs), by_values=True
+    )
     problem.mark(start, -np.inf)
-    return maximize_on_values(problem, 400 * np.eye(size), 0.15, 0.04, _Unchanged())
+    return maximize(problem, lambda here: Surface(Design(here, 400 * np.eye(size), 0.15), 0.04))
 
 
 SAMPLE = np.random.default_rng(0).normal(size=60)

@@ -17,6 +17,10 @@ from smcjax._core.records import Record, brief, dataframe
 from smcjax._core.trees import default_float, is_traced
 from smcjax._core.types import Data, Integer, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
+from smcjax._fit.result import FitTrace
+from smcjax._fit.swarm import Walk, swarm_pass
+from smcjax._likelihood.arguments import check_data, generic_params
+from smcjax._likelihood.likelihood import Likelihood
 from smcjax._model.constraints import Constraint
 from smcjax._model.data import Series, as_series, from_series
 from smcjax._model.model import Model
@@ -34,14 +38,10 @@ from smcjax._optimize.evaluation import Mask, Vector
 from smcjax._plan.defaults import as_named
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
 from smcjax._tasks.arguments import check_call
-from smcjax.estimation._arguments import check_data, generic_params
-from smcjax.estimation._augmented.carrier import check_carrier
-from smcjax.estimation._augmented.swarm import Walk, swarm_pass
 from smcjax.estimation._bayes.posterior import named_columns
-from smcjax.estimation._mle.result import FitTrace
 from smcjax.filters._method import Method
-from smcjax.filters._scan import scan_filter
 from smcjax.filters._status import Status
+from smcjax.filters.particle._carrier import check_carrier
 from smcjax.filters.particle._filter import ParticleFilter, rules_of
 
 # The runs of the filter that measure the log-likelihood at the estimate.
@@ -332,12 +332,11 @@ def _conclude(
     def leaves(free: Free) -> list[Array]:
         return transform.estimated(transform.from_free(free))
 
-    def run(key: Key) -> tuple[Scalar, Integer, Integer]:
-        scanned = scan_filter(key, model, transform.from_free(estimate), series, method)
-        return scanned.log_likelihood, scanned.status, scanned.failed_at
-
     keys = prng.split(prng.fold_in(key, len(estimates)), _NUM_CHECKS)
-    values, statuses, failures = jax.lax.map(run, keys)
+    runs = jax.lax.map(
+        lambda key: Likelihood(model, transform, series).run(method, key, estimate), keys
+    )
+    values, statuses, failures = runs.value, runs.status, runs.failed_at
     log_shares, log_total, _ = normalize(values)
     # A run with a likelihood of zero is no failure while another has a higher one.
     telling = jnp.where(jnp.isfinite(log_total), jnp.argmax(values), jnp.argmax(statuses))

@@ -14,12 +14,12 @@ from smcjax._model.step import StepModel
 from smcjax._numerics import linalg, prng
 from smcjax._plan.defaults import as_named
 from smcjax._tasks.arguments import check_call
-from smcjax.estimation._augmented.carrier import Carried, Carrier, check_carrier
 from smcjax.estimation._augmented.posterior_pass import run_pass
 from smcjax.estimation._bayes.kernel import mean_and_covariance, root
 from smcjax.estimation._bayes.posterior import SequentialPosterior
 from smcjax.estimation._bayes.prior import as_prior
 from smcjax.filters._method import Method
+from smcjax.filters.particle._carrier import Carried, Carrier, check_carrier
 from smcjax.filters.particle._filter import ParticleFilter, rules_of
 from smcjax.moves._base import Memory, Move
 from smcjax.proposals._base import Tilt

@@ -13,11 +13,11 @@ from smcjax._core.progress import Progress
 from smcjax._core.trees import index, is_traced
 from smcjax._core.types import Data, Flag, Integer, Key, LogWeights, PyTree, Scalar
 from smcjax._core.warnings import warn
+from smcjax._likelihood.arguments import check_data
 from smcjax._model.data import Series, from_series
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics.weights import accurate_sum, weighted_moments
-from smcjax.estimation._arguments import check_data
 from smcjax.estimation._bayes.posterior import NAN_ADVICE, SequentialPosterior, failure_advice
 from smcjax.estimation._bayes.prior import Draw, Prior
 from smcjax.filters._method import Method, StepInfo, state_moments

@@ -1,6 +1,5 @@
 """A short pilot run, which finds the posterior's bulk and the filter's noise there."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +13,24 @@ from smcjax._model.model import Model
 from smcjax._numerics import prng
 from smcjax._plan.defaults import leaving_open
 from smcjax._plan.pilot import TWISTED, Pilot
+from smcjax._plan.plan import enough_particles
 from smcjax.estimation._bayes.stages import Tempered, run_stages
 from smcjax.estimation._bayes.target import Target, measure_noise
-from smcjax.filters._method import Method
-from smcjax.filters.kalman._filter import Kalman
+from smcjax.filters._method import Method, tuning_of
 from smcjax.filters.particle._filter import ParticleFilter
 
-_PILOT_SIZE, _PILOT_PER_PARAMETER, _PILOT_ESS, _PILOT_MOVES = 64, 16, 0.4, range(2, 7)
-_FEWEST_PARTICLES, _MOST_PARTICLES = 128, 4096
+# The least size of the pilot's population.
+_PILOT_SIZE = 64
+# The population has at least so many members for each parameter.
+_PILOT_PER_PARAMETER = 16
+# The share of the population that each of its tempering steps keeps effective.
+_PILOT_ESS = 0.4
+# The numbers of moves that may follow a tempering step.
+_PILOT_MOVES = range(2, 7)
+# A plain filter begins with so many particles.
+_FEWEST_PARTICLES = 128
+# A filter is given at most so many particles, since a whole population of them runs at once.
+_MOST_PARTICLES = 4096
 # A pilot that calls for more growth may be in the wrong place, and its variance does not fall as
 # 1 / N. It is then run again, with this many times the particles.
 _MOST_GROWTH = 8
@@ -57,11 +66,11 @@ def default_method(
     """The method that a pilot chooses, and the posterior's bulk under it."""
     centre = _middle(target, jax.vmap(target.prior.draw_free)(prng.split(key, _PRIOR_DRAWS)))
     pilot = _pilot(key, target, centre)
-    kind, settled = pilot.choose(centre, gradient=False)
+    kind, _, settled = pilot.choose(centre, gradient=False)
     method, bulk = _sized(task, key, target, kind, progress)
     if not settled:
         # What served in the middle of the prior need not serve in the posterior.
-        other, _ = pilot.choose(_middle(target, bulk.run.points.free), gradient=False)
+        other = pilot.choose(_middle(target, bulk.run.points.free), gradient=False).method
         if other != kind:
             return _sized(task, key, target, other, progress)
     return method, bulk
@@ -69,7 +78,7 @@ def default_method(
 
 def method_for_filtering(key: Key, target: Target, free: ArrayLike) -> Method:
     """A `ParticleFilter` that suits the draws `free`, which `target.method` was chosen for."""
-    if isinstance(target.method, ParticleFilter):
+    if target.method is not None and tuning_of(target.method).carries_swarm:
         return target.method
     centre = _middle(target, free)
     # Half the usual variance, since a few runs measure it only roughly.
@@ -95,14 +104,14 @@ def _sized(
 
     That is near the best trade of cost against mixing (Doucet and others, 2015).
     """
-    if isinstance(kind, Kalman):
+    if kind.capabilities.exact:
         return kind, find_bulk(task, key, target._replace(method=kind), progress)
     count = TWISTED.num_particles if kind == TWISTED else _FEWEST_PARTICLES
     while True:
         found = find_bulk(
             task, key, target._replace(method=kind._replace(num_particles=count)), progress
         )
-        growth = 2 ** math.ceil(math.log2(min(max(found.noise**2, 1), _MOST_PARTICLES // count)))
+        growth = enough_particles(count, found.noise**2, _MOST_PARTICLES) // count
         if growth <= _MOST_GROWTH:
             return kind._replace(num_particles=count * growth), found._replace(
                 noise=found.noise / growth**0.5

@@ -14,7 +14,8 @@ from smcjax._core.warnings import warn
 from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model
 from smcjax._numerics import prng
-from smcjax._plan.pilot import as_reported, in_brief
+from smcjax._plan.pilot import as_reported
+from smcjax._plan.plan import in_brief
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
 from smcjax._tasks.arguments import check_call
 from smcjax.estimation._bayes.chains import ByChain, by_chain, chain_sizes, groups_of, worst_mixed

@@ -16,17 +16,17 @@ from smcjax._core.records import Record
 from smcjax._core.trees import default_float, describe, is_traced
 from smcjax._core.types import Data, Integer, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
+from smcjax._likelihood.arguments import check_data
+from smcjax._likelihood.likelihood import Likelihood
 from smcjax._model.data import Series
 from smcjax._model.model import Model
 from smcjax._model.probe import model_identity
 from smcjax._model.transform import Free
 from smcjax._numerics import prng
 from smcjax._plan.defaults import Need, as_named, is_open, method_for
-from smcjax.estimation._arguments import check_data
 from smcjax.estimation._bayes.posterior import NAN_ADVICE
 from smcjax.estimation._bayes.prior import Prior, as_prior
 from smcjax.filters._method import Method
-from smcjax.filters._scan import scan_filter
 from smcjax.filters._status import Status, status_of
 from smcjax.filters.kalman._filter import Kalman
 from smcjax.filters.kalman._sampled import SampledKalman
@@ -63,7 +63,7 @@ class Target(Record):
         If they are part of a larger population, `members` has their places in it.
         """
         keys = prng.split(key, len(free)) if members is None else prng.fold_in(key, members)
-        values, statuses = jax.vmap(self._log_likelihood)(keys, free)
+        values, statuses = self._log_likelihoods(keys, free)
         log_prior = jax.vmap(self.prior.log_density)(free)
         possible = log_prior > -jnp.inf
         values = jnp.where(possible & jnp.isfinite(values), values, -jnp.inf)
@@ -73,13 +73,16 @@ class Target(Record):
         counts = jnp.stack([(possible & (statuses == status.value)).sum() for status in Status])
         return Points(free, log_prior, values), counts.astype(jnp.int32)
 
-    def _log_likelihood(self, key: Key, free: Free) -> tuple[Scalar, Integer]:
-        params = self.prior.from_free(free)
-        if isinstance(self.model, Model):
-            assert self.series is not None and self.method is not None
-            scanned = scan_filter(key, self.model, params, self.series, self.method)
-            return scanned.log_likelihood, scanned.status
-        value = self.model(params)
+    def _log_likelihoods(self, keys: Key, free: Population) -> tuple[Array, Array]:
+        if not isinstance(self.model, Model):
+            return jax.vmap(self._of_function)(free)
+        assert self.series is not None and self.method is not None
+        found = Likelihood(self.model, self.prior, self.series).runs(self.method, keys, free)  # type: ignore[arg-type]
+        return found.value, found.status
+
+    def _of_function(self, free: Free) -> tuple[Scalar, Integer]:
+        assert not isinstance(self.model, Model)
+        value = self.model(self.prior.from_free(free))
         if not isinstance(value, jax.Array | float | int) or jnp.ndim(value):
             found = describe(value) if isinstance(value, jax.Array) else type(value).__name__
             raise TypeError(
@@ -98,7 +101,7 @@ def evaluate(target: Target, key: Key, free: Any) -> tuple[Points, Counts]:
 
 def measure_noise(target: Target, key: Key, points: Points) -> float:
     """The standard deviation of the log-likelihood's estimate, at the most central of `points`."""
-    if target.method is None:
+    if target.method is None or target.method.capabilities.exact:
         return 0.0
     free = np.asarray(points.free, float)
     distances = (((free - free.mean(0)) / np.maximum(free.std(0), 1e-30)) ** 2).sum(1)

@@ -16,7 +16,8 @@ from smcjax._core.warnings import warn
 from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model, check_function
 from smcjax._numerics import prng
-from smcjax._plan.pilot import as_reported, in_brief
+from smcjax._plan.pilot import as_reported
+from smcjax._plan.plan import in_brief
 from smcjax._tasks.arguments import check_call
 from smcjax.estimation._bayes.pilot import default_method, method_for_filtering
 from smcjax.estimation._bayes.posterior import Posterior

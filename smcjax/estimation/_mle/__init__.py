@@ -1,1 +1,1 @@
-"""Maximum likelihood by gradients."""
+"""Maximum likelihood beyond `fit`: profiles, and on-line estimates."""

@@ -13,35 +13,39 @@ from smcjax._core.progress import Progress
 from smcjax._core.records import Record, columns, dataframe, static_field
 from smcjax._core.types import Data, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
-from smcjax._model.constraints import is_elementwise
-from smcjax._model.data import as_series, from_series
-from smcjax._model.model import Model
-from smcjax._model.transform import ParameterTransform
-from smcjax._optimize.evaluation import SOUND
-from smcjax._optimize.history import History
-from smcjax._optimize.loop import Outcome
-from smcjax._optimize.maximize import ImpossibleStart, Maximum
-from smcjax._optimize.objective import Problem
-from smcjax._storage.checkpoint import CheckpointLike
-from smcjax._tasks.arguments import check_call
-from smcjax.estimation._arguments import check_data, checked_transform, generic_params
-from smcjax.estimation._mle.fit import as_problem
-from smcjax.estimation._mle.likelihood import Likelihood
-from smcjax.estimation._mle.natural import (
+from smcjax._fit.approach import Approach
+from smcjax._fit.objective import Objective
+from smcjax._fit.result import fit_result, is_one_result
+from smcjax._likelihood.arguments import check_data, checked_transform, generic_params
+from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.natural import (
     MOST_PARAMETERS,
     leaves_at,
     names_of,
     on_device,
     stacked_params,
 )
+from smcjax._model.constraints import is_elementwise
+from smcjax._model.data import as_series, from_series
+from smcjax._model.model import Model
+from smcjax._model.transform import ParameterTransform
+from smcjax._optimize.evaluation import SOUND
+from smcjax._optimize.history import History
+from smcjax._optimize.loop import ImpossibleStart, Outcome
+from smcjax._optimize.problem import Problem
+from smcjax._optimize.search import maximize
+from smcjax._optimize.verdict import Maximum
+from smcjax._plan.choice import choose, open_search
+from smcjax._plan.planner import Planner
+from smcjax._storage.checkpoint import CheckpointLike
+from smcjax._tasks.arguments import check_call
 from smcjax.estimation._mle.profile_curve import fit_curve
 from smcjax.estimation._mle.profile_points import ProfilePoint, profile_points, still_rising
-from smcjax.estimation._mle.result import fit_result, is_one_result
-from smcjax.estimation._mle.stages import maximize_by
-from smcjax.estimation._mle.tuning import MethodChoice, choose_method, open_search
 from smcjax.filters._method import Method
 
-_CURVATURE_ERROR = 0.15  # The standard errors only space the points, so they may be this far off.
+# The standard errors only space the points, so they may be this far off.
+_CURVATURE_ERROR = 0.15
+# The most searches for the maximum, of which each later one begins where a walk was still rising.
 _MOST_SEARCHES = 3
 
 
@@ -157,16 +161,19 @@ def profile(
     coordinate = _coordinate(transform, parameter)
     settings = {"params": transform, "parameter": parameter, "level": level}
     check_data(model, generic_params(transform), ys, series)
-    likelihood = Likelihood(key, model, transform, series)
-    choice = choose_method(likelihood, method)
-    journal, choice = open_search(checkpoint, "profile", likelihood.identity() | settings, choice)
+    likelihood = Likelihood(model, transform, series)
+    objective, choice = Objective(key, likelihood), choose(key, likelihood, method)
+    journal, choice = open_search(checkpoint, "profile", objective.identity() | settings, choice)
     with Progress(progress, "profile") as bar:
         history = History(transform.size, whole_number("max_steps", max_steps), journal, bar)
-        problem = as_problem(likelihood, choice.method, history)
+        planner = Planner(choice, likelihood, history)
+        approach = Approach(planner, likelihood, curvature_goal=_CURVATURE_ERROR)
         try:
-            top, points = _search(choice, problem, coordinate, level)
+            top, points = _search(
+                objective.problem(choice.method, history), approach, coordinate, level
+            )
         except ImpossibleStart as error:
-            raise likelihood.explained(error, choice.method) from None
+            raise objective.explained(error, choice.method) from None
         except KeyboardInterrupt:  # Part of a profile is no interval, so nothing is returned.
             history.save(force=True)
             raise
@@ -183,22 +190,21 @@ def profile(
 
 
 def _search(
-    choice: MethodChoice, problem: Problem, coordinate: int, level: float
+    problem: Problem, approach: Approach, coordinate: int, level: float
 ) -> tuple[Maximum, list[ProfilePoint]]:
     """The maximum and the points around it. A walk that leaves a plateau gives a new start."""
-    history, steps_left = problem.history, problem.history.limit
     for _ in range(_MOST_SEARCHES):
-        before = history.count
-        top = maximize_by(choice, problem, curvature_goal=_CURVATURE_ERROR)
-        steps_left -= history.count - before
+        top = maximize(problem, approach)
+        if top.outcome is Outcome.INTERRUPTED:
+            raise KeyboardInterrupt
         if top.outcome is Outcome.DEGENERATE:
             return top, []
-        at_top = problem.replace(setting=top.setting, exact=top.value_error == 0)
-        points = profile_points(at_top, top, coordinate, level)
+        problem = problem.history.reached.replace(moving=problem.moving)
+        with problem.history.unlimited(charged=False):
+            points = profile_points(problem, top, coordinate, level)
         if top.outcome is Outcome.OUT_OF_STEPS or (higher := still_rising(points, top)) is None:
             break
-        # The walk's evaluations do not count against the limit.
-        problem, history.limit = problem.replace(origin=higher), history.count + steps_left
+        problem = problem.replace(origin=higher)
     return top, points
 
 

@@ -7,25 +7,40 @@ from typing import NamedTuple
 import numpy as np
 
 from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import BATCH, Vector, average, gradient_covariance, pooled
-from smcjax._optimize.maximize import Maximum
-from smcjax._optimize.objective import Problem
-from smcjax._optimize.quasi_newton import ASSUMED_NOISE, quasi_newton_ascent
+from smcjax._optimize.evaluation import Vector, average, gradient_covariance, pooled
+from smcjax._optimize.problem import Problem
+from smcjax._optimize.quasi_newton import quasi_newton_ascent
+from smcjax._optimize.tolerances import BATCH, SHRINK
+from smcjax._optimize.verdict import Maximum
 
-# The points on each side.
+# The most points on each side of the maximum.
 _MOST_POINTS_A_SIDE = 30
-_OVERSHOOT = 0.4  # They go this many standard errors past the interval's end.
-_WIDEST = 2.0  # The most that a logarithm or a logit changes from one to the next.
-_FIRST_WIDTH = 0.5  # The first step, if there is no standard error to halve.
-_CLIFF_DEPTHS, _CLIFF_ERRORS = 2, 4  # A point that falls by so many depths and errors is a miss,
-_SHRINK, _MOST_MISSES = 3, 6  # after which the step is divided by this, so many times.
-_CLEAR_RISE = 1  # A point this far above the maximum, beyond `_CLIFF_ERRORS`, shows it was none.
-
-# The maximum over the other parameters at one point. Noise is as in `QuasiNewton`.
-_WANTED_NOISE, _LARGEST_BATCH = 0.015, 32  # Gradients are averaged down to this, up to so many,
-_RISE_ERROR = 0.04  # and until the rise from one point to the next is known this well.
-_ROUNDS, _LEAST_GAIN = 3, 0.05  # Newton steps follow, so many at most, while they promise this,
-_BOX = 0.5  # each no longer than this in a logarithm or a logit.
+# The points go this many standard errors past the interval's end.
+_OVERSHOOT = 0.4
+# The most that a logarithm or a logit changes from one point to the next.
+_WIDEST = 2.0
+# The first step, if there is no standard error to halve.
+_FIRST_WIDTH = 0.5
+# A point is a miss if it falls by this many times the depth of the whole walk, beyond its error.
+_CLIFF_DEPTHS = 2
+# Two values differ surely if they are this many Monte Carlo errors apart.
+_CLIFF_ERRORS = 4
+# A walk ends after so many misses, each of which shortens its step.
+_MOST_MISSES = 6
+# A point this far above the maximum, beyond its error, shows that it was none.
+_CLEAR_RISE = 1
+# Gradients are averaged until their variance is this share of the information.
+_WANTED_NOISE = 0.015
+# At most so many gradients are averaged at one point.
+_LARGEST_BATCH = 32
+# The error to reach in the rise from one point to the next.
+_RISE_ERROR = 0.04
+# The most Newton steps in the other parameters at one point.
+_ROUNDS = 3
+# A Newton step is taken only if it promises this much.
+_LEAST_GAIN = 0.05
+# A Newton step is no longer than this in a logarithm or a logit.
+_BOX = 0.5
 
 
 class ProfilePoint(NamedTuple):
@@ -61,7 +76,7 @@ def profile_points(
             point = _point(problem, guess, coordinate, width)
             cliff = last.value - _CLIFF_DEPTHS * depth - _CLIFF_ERRORS * last.value_error
             if point is None or point.value < cliff:
-                width, misses = width / _SHRINK, misses + 1
+                width, misses = width / SHRINK, misses + 1
                 if misses > _MOST_MISSES:
                     break
                 continue
@@ -96,9 +111,7 @@ def _point(whole: Problem, free: Vector, coordinate: int, width: float) -> Profi
     if len(rest):
         if not (here := others.evaluate(others.start)).is_finite:
             return None
-        free = others.whole(
-            quasi_newton_ascent(others, here, 0.0 if whole.exact else ASSUMED_NOISE)
-        )
+        free = others.whole(quasi_newton_ascent(others, here))
     for turn in range(_ROUNDS):
         if not (batch := whole.sample(free, BATCH)):
             return None

@@ -12,28 +12,30 @@ from smcjax._core.records import Record, static_field
 from smcjax._core.trees import index
 from smcjax._core.types import Data, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
-from smcjax._model.data import as_series, from_series
-from smcjax._model.model import Model
-from smcjax._model.transform import ParameterTransform
-from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import Matrix, Vector
-from smcjax._optimize.maximize import ImpossibleStart
-from smcjax._optimize.optax_step import Optimizer, check_optimizer
-from smcjax._plan.defaults import PLAIN, as_named
-from smcjax._storage.checkpoint import CheckpointLike, open_journal
-from smcjax._tasks.arguments import check_call
-from smcjax.estimation._arguments import check_data, checked_transform, generic_params
-from smcjax.estimation._mle.likelihood import Likelihood, through_draws
-from smcjax.estimation._mle.natural import (
-    MOST_PARAMETERS,
+from smcjax._fit.objective import Objective
+from smcjax._fit.result import FitTrace, is_one_result
+from smcjax._likelihood.arguments import check_data, checked_transform, generic_params
+from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.natural import (
     estimate_frame,
     estimate_rows,
     estimates,
     on_device,
     stacked_params,
 )
+from smcjax._model.data import as_series, from_series
+from smcjax._model.model import Model
+from smcjax._model.transform import ParameterTransform
+from smcjax._optimize import quadratic
+from smcjax._optimize.evaluation import Matrix, Vector
+from smcjax._optimize.loop import ImpossibleStart
+from smcjax._optimize.optax_step import Optimizer, check_optimizer
+from smcjax._optimize.problem import FEW_COORDINATES
+from smcjax._plan.defaults import PLAIN, as_named
+from smcjax._plan.planner import through_draws
+from smcjax._storage.checkpoint import CheckpointLike, open_journal
+from smcjax._tasks.arguments import check_call
 from smcjax.estimation._mle.recursive_step import Carry, Seen, learn, online_scoring
-from smcjax.estimation._mle.result import FitTrace, is_one_result
 from smcjax.filters._method import Method, check_state, with_plain_derivatives
 from smcjax.filters._status import _ADVICE, Status
 
@@ -194,8 +196,8 @@ def recursive_mle(
     check_optimizer(optimizer)
     _check(transform, method, state)
     settings = {"params": transform, "method": method, "optimizer": optimizer, "state": state}
-    likelihood = Likelihood(key, model, transform, series)
-    journal = open_journal(checkpoint, "recursive_mle", likelihood.identity() | settings)
+    identity = Objective(key, Likelihood(model, transform, series)).identity()
+    journal = open_journal(checkpoint, "recursive_mle", identity | settings)
     optimizer = optimizer or online_scoring(tuple(transform.bounded.tolist()))
 
     def advance(run: _Pass) -> _Pass:
@@ -210,7 +212,7 @@ def recursive_mle(
             return advance(run._replace(state=run.state._replace(_singular=np.asarray(True))))
         if before is None and seen.status[0] in (Status.IMPOSSIBLE, Status.NAN):
             error = ImpossibleStart(float(seen.increment[0]))
-            raise likelihood._replace(series=chunk).explained(error, method)
+            raise Objective(key, Likelihood(model, transform, chunk)).explained(error, method)
         return _absorb(run, carry, seen, len(series))
 
     run = _Pass(state or _fresh(transform.size), 0, np.zeros((0, 2 + transform.size)), (0, 0, 0))
@@ -235,10 +237,10 @@ def recursive_mle(
 
 
 def _check(transform: ParameterTransform, method: Method, state: object) -> None:
-    if transform.size > MOST_PARAMETERS:
+    if transform.size > FEW_COORDINATES:
         raise ValueError(
             f"recursive_mle carries a derivative for each parameter, and takes at most "
-            f"{MOST_PARAMETERS}, but there are {transform.size}. Hold some with fixed=, or use fit."
+            f"{FEW_COORDINATES}, but there are {transform.size}. Hold some with fixed=, or use fit."
         )
     if state is None:
         return

@@ -16,7 +16,7 @@ from smcjax._model.step import StepModel
 from smcjax._numerics import prng
 from smcjax._numerics.derivatives import GradientError, guard
 from smcjax.filters._cloud import ParticleState, cloud_of, move_memory
-from smcjax.filters._method import Method, Run, StepInfo
+from smcjax.filters._method import Capabilities, Method, Run, StepInfo
 from smcjax.filters.accept_reject._envelopes import Envelope, FromFunction, FromPrior, Volatility
 from smcjax.filters.accept_reject._loop import Draws, rejection_draws
 from smcjax.filters.particle._step import StepRules, particle_step, step_keys
@@ -88,6 +88,11 @@ class AcceptReject(Method):
         check_function("log_bound", self.log_bound, "p", "y", "ctx")
         if self.proposal is not None:
             check_function("proposal", self.proposal, "p", "x_prev", "y", "ctx")
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What this method can do."""
+        return Capabilities(differentiable=False)
 
     @classmethod
     def for_volatility(

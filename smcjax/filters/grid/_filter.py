@@ -24,7 +24,7 @@ from smcjax._numerics.derivatives import guard
 from smcjax._numerics.weights import log_sum_exp, normalize
 from smcjax.dist._base import has_sampler, support_bounds
 from smcjax.filters._cloud import ParticleState
-from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._method import Capabilities, Method, StepInfo, has_own_advance
 from smcjax.filters._status import Status
 from smcjax.filters.grid._cells import Cells, as_points, cells
 
@@ -68,6 +68,11 @@ class Grid(Method):
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", as_points(self.points))
         _ = self._cells
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What this method can do."""
+        return Capabilities(exact=not has_own_advance(self))
 
     @functools.cached_property
     def _cells(self) -> Cells:

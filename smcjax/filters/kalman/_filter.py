@@ -15,7 +15,15 @@ from smcjax._core.types import Integer, Key, Matrix, Observation, Scalar, State
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics import linalg, prng
-from smcjax.filters._method import FilterState, Method, Run, StepInfo
+from smcjax.filters._method import (
+    Capabilities,
+    FilterState,
+    Method,
+    Run,
+    StepInfo,
+    Tuning,
+    has_own_advance,
+)
 from smcjax.filters._status import Status
 from smcjax.filters.kalman._algebra import (
     Gaussian,
@@ -134,6 +142,15 @@ class Kalman(Method):
 
     # Whether no second derivative will be taken, which halves the cost of the first.
     _first_order: bool = dataclasses.field(default=False, init=False)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What this method can do."""
+        return Capabilities(exact=not has_own_advance(self))
+
+    @property
+    def _tuning(self) -> Tuning:
+        return Tuning(small_steps=True)
 
     def _with_plain_derivatives(self) -> Self:
         return self._replace(_first_order=True)

@@ -13,7 +13,7 @@ from smcjax._model.model import Model, check_function
 from smcjax._model.step import StepModel
 from smcjax._numerics.derivatives import guard
 from smcjax.filters._cloud import ParticleState, as_cloud, move_memory
-from smcjax.filters._method import Method, Run, StepInfo
+from smcjax.filters._method import Capabilities, Method, Run, StepInfo, Tuning
 from smcjax.filters.particle._step import Keys, StepRules, particle_step, step_keys
 from smcjax.gradients._base import Estimator, replaces_resampling
 from smcjax.gradients._block import Automatic, Block, Marginal
@@ -112,6 +112,19 @@ class ParticleFilter(Method):
                 f"gradients.{type(self.gradient).__name__} replaces resampling, so it cannot be "
                 f"combined with {selective[0]}=. Leave one of them out."
             )
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What this method can do."""
+        return Capabilities(differentiable=self.move is None)
+
+    @property
+    def _tuning(self) -> Tuning:
+        return Tuning(
+            16384,
+            self.gradient is None and self.move is None,
+            type(self) is ParticleFilter and self.move is None and self.ess_threshold > 0,
+        )
 
     def _check_quasi_random(self) -> None:
         if not isinstance(self.quasi_random, bool):

@@ -13,7 +13,16 @@ from smcjax._core.types import Flag, Key, PyTree
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
 from smcjax._numerics.derivatives import any_in_batch, frozen, gated
-from smcjax.filters._method import Loop, Method, Run, Scanned, check_on_line, on_line
+from smcjax.filters._method import (
+    Capabilities,
+    Loop,
+    Method,
+    Run,
+    Scanned,
+    Tuning,
+    check_on_line,
+    on_line,
+)
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.particle._step import keys_of
 from smcjax.filters.twisted._dynamics import Dynamics
@@ -87,6 +96,15 @@ class TwistedFilter(Method):
             raise ValueError(f"A cloud can hold at most {MOST_SAMPLES} particles, not {count}.")
         threshold = fraction("ess_threshold", self.ess_threshold)
         vars(self).update(num_particles=count, ess_threshold=threshold)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What this method can do."""
+        return Capabilities(on_line=False)
+
+    @property
+    def _tuning(self) -> Tuning:
+        return Tuning(most_particles=1024, small_steps=True)
 
     @property
     def _on_line(self) -> ParticleFilter:

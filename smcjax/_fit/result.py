@@ -12,17 +12,10 @@ from smcjax._core.records import Record, columns, dataframe, may_come_later, sta
 from smcjax._core.trees import is_traced
 from smcjax._core.types import Params, Scalar
 from smcjax._core.warnings import warn
-from smcjax._optimize.evaluation import SOUND
-from smcjax._optimize.loop import Outcome
-from smcjax._optimize.maximize import Maximum
-from smcjax._optimize.plateau import LONG_WAY
-from smcjax._optimize.stencil import inner_of
-from smcjax._optimize.stopping import absorb_interrupt
-from smcjax._plan.pilot import as_reported, in_brief
-from smcjax.estimation._mle.constant import constant_series
-from smcjax.estimation._mle.likelihood import Likelihood, degeneracy_advice
-from smcjax.estimation._mle.natural import (
-    MOST_PARAMETERS,
+from smcjax._fit.constant import constant_series
+from smcjax._fit.objective import degeneracy_advice
+from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.natural import (
     estimate_frame,
     estimate_rows,
     estimates,
@@ -30,10 +23,20 @@ from smcjax.estimation._mle.natural import (
     on_device,
     stacked_params,
 )
-from smcjax.estimation._mle.tuning import MethodChoice, method_for_filtering
+from smcjax._optimize.evaluation import SOUND
+from smcjax._optimize.loop import Outcome
+from smcjax._optimize.stopping import absorb_interrupt
+from smcjax._optimize.tolerances import LONG_WAY
+from smcjax._optimize.verdict import Maximum
+from smcjax._plan.choice import Choice, method_for_filtering
+from smcjax._plan.pilot import as_reported
+from smcjax._plan.plan import Plan, in_brief
 from smcjax.filters._method import Method
 from smcjax.filters._status import _ADVICE, Status
 
+# A message names at most so many parameters.
+_MOST_NAMES = 12
+_PROVISIONAL = " The standard errors are provisional: they are the best that were known by then."
 _FAR_START = " The start was very poor, which may be the cause: try one on the scale of the data."
 
 
@@ -44,7 +47,7 @@ class FitTrace(Record):
         step: The number of gradients computed on arrival at each, (S,).
         log_likelihood: The log-likelihood there, with its Monte Carlo noise, (S,).
         params: Shaped like the parameters with a leading axis (S,), and None for a fixed leaf.
-            None altogether for more than 64 parameters.
+            None altogether if a first-order optimiser made the whole search.
     """
 
     step: Int[Array, " S"]
@@ -64,18 +67,21 @@ class FitResult(Record):
         params: The estimates, shaped like the start.
         standard_errors: Likewise, from the observed information. Zero for a fixed parameter, and
             NaN where there is none; `message` then says why.
-        covariance: That of the estimates, (K, K), in the order of `names`. None for more than 64
-            parameters.
+        covariance: That of the estimates, (K, K), in the order of `names`. None if a first-order
+            optimiser made the whole search.
         log_likelihood: The log-likelihood at `params`.
         log_likelihood_error: Its Monte Carlo standard error. Zero for an exact method.
         converged: Whether `params` is a proper maximum, found to well within a standard error.
         num_steps: The number of gradients computed.
         trace: The way there, as a `FitTrace`.
-        method: The method to go on with, as in `filter`. It is the one that was named, with the
-            choices that `fit` made. If none was, it is a `ParticleFilter` that suits the model.
+        method: The one that was named, with the choices that `fit` made. If none was, it is a
+            `ParticleFilter` that suits the model, and that gives way in any task that has a better.
         message: How the fit ended, and what to try if it did not converge.
         names: The K elements of `params` that were estimated, in the order of its leaves.
         chosen_method: If no method was named, the one that gave the estimates. Otherwise None.
+        plan: Each method and stage that ran, with its reason. Print it.
+        provisional: Whether the standard errors are only the best that were known when
+            `max_steps` or `max_seconds` ran out.
     """
 
     params: Params
@@ -90,13 +96,15 @@ class FitResult(Record):
     message: str = static_field()
     names: tuple[str, ...] = static_field()
     chosen_method: Method | None = static_field(default=None)
+    plan: Plan | None = static_field(default=None)
+    provisional: bool = static_field(default=False)
 
     def _rows(self) -> list[tuple[str, ...]]:
         if not is_one_result(self.log_likelihood):
             return super()._rows()
         error = float(self.log_likelihood_error)
         noise = f"± {error:.2g} (Monte Carlo)" if error > 0 else ""
-        rows = estimate_rows(self.params, self.standard_errors, self.names)
+        rows = estimate_rows(self.params, self.standard_errors, self.names, self.provisional)
         return [*rows, ("log-likelihood", f"{float(self.log_likelihood):.3f}", noise)]
 
     def _notes(self) -> list[str]:
@@ -118,31 +126,40 @@ def is_one_result(scalar: object) -> bool:
     return isinstance(scalar, jax.Array | np.ndarray) and not is_traced(scalar) and not scalar.ndim
 
 
-def fit_result(likelihood: Likelihood, choice: MethodChoice, found: Maximum) -> FitResult:
+def fit_result(likelihood: Likelihood, choice: Choice, found: Maximum) -> FitResult:
     """The result of a search, whose message blames the data if they are to blame."""
     transform, (steps, points, values) = likelihood.transform, zip(*found.path, strict=True)
-    params = stacked_params(transform, points) if transform.size <= MOST_PARAMETERS else None
-    suspects = ", ".join(names_of(transform, found.suspects)) if found.suspects.any() else ""
-    sound = not found.status and found.degeneracy == SOUND
+    params = None if found.first_order else stacked_params(transform, points)
+    names = names_of(transform, found.suspects) if found.suspects.any() else []
+    suspects = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (
+        len(names) > _MOST_NAMES
+    )
+    sound = bool(not found.status and found.degeneracy == SOUND)
     converged = sound and found.outcome is Outcome.CONVERGED
     constant = "" if converged else constant_series(likelihood.series, likelihood.time_axes)
     stuck = found.outcome in (Outcome.BOUNDARY, Outcome.NOT_DEFINITE, Outcome.BLOCKED)
     far = stuck and not constant and bool(values[-1] - values[0] > LONG_WAY)
+    provisional = sound and not constant and found.outcome.is_limit and found.covariance is not None
+    covariance = found.covariance if provisional or not found.outcome.is_limit else None
+    table = estimates(transform, found.free, covariance)
+    at = None if found.outcome.is_cut_short else table.params
     result = FitResult(
-        **estimates(transform, found.free, found.covariance)._asdict(),
+        **(table._replace(covariance=None) if found.first_order else table)._asdict(),
         log_likelihood=on_device(found.value),
         log_likelihood_error=on_device(found.value_error),
         converged=converged,
         num_steps=found.num_steps,
         trace=FitTrace(jax.device_put(np.asarray(steps, np.int32)), on_device(values), params),
-        method=cast(Method, method_for_filtering(likelihood, choice, found)),
-        chosen_method=as_reported(inner_of(found.setting)) if choice.pilot else None,
-        message=_message(found, suspects, transform.size, constant) + _FAR_START * far,
+        method=cast(Method, method_for_filtering(likelihood, choice, found.method, at)),
+        chosen_method=as_reported(found.method) if choice.pilot else None,
+        message=_message(found, suspects, constant) + _FAR_START * far + _PROVISIONAL * provisional,
+        plan=Plan(found.log) if found.log else None,
+        provisional=provisional,
     )
     return labelled(result, None, likelihood.extent)
 
 
-def reported(likelihood: Likelihood, choice: MethodChoice, found: Maximum) -> FitResult:
+def reported(likelihood: Likelihood, choice: Choice, found: Maximum) -> FitResult:
     """The result of a search, with a warning if it has not converged."""
     result = fit_result(likelihood, choice, found)
     if found.outcome is Outcome.INTERRUPTED:
@@ -152,7 +169,7 @@ def reported(likelihood: Likelihood, choice: MethodChoice, found: Maximum) -> Fi
     return result
 
 
-def _message(found: Maximum, suspects: str, size: int, constant: str) -> str:
+def _message(found: Maximum, suspects: str, constant: str) -> str:
     outcome, steps = found.outcome, found.num_steps
     if outcome.is_cut_short:
         cause = "interrupted" if outcome is Outcome.INTERRUPTED else "max_seconds ran out"
@@ -163,7 +180,7 @@ def _message(found: Maximum, suspects: str, size: int, constant: str) -> str:
     if constant and outcome is not Outcome.BOUNDARY:
         # One constant series among many need not be what went wrong.
         other = outcome is Outcome.NOT_DEFINITE
-        rest = _message(found, suspects, size, "").replace("Not", "Also not", 1) if other else ""
+        rest = _message(found, suspects, "").replace("Not", "Also not", 1) if other else ""
         return (
             f"Not converged in {steps} steps: {constant}. The less noise a model has, the better "
             "it fits a constant series, so the log-likelihood may have no maximum. Check that "
@@ -180,17 +197,23 @@ def _message(found: Maximum, suspects: str, size: int, constant: str) -> str:
     if found.status:
         advice = _ADVICE[Status(found.status)]
         if outcome is Outcome.OUT_OF_STEPS:
-            rest = _message(found._replace(status=0), suspects, size, constant)
+            rest = _message(found._replace(status=0), suspects, constant)
             return f"{rest} The filter fails at the last point, where {advice}"
         return f"Not converged: the filter fails at the estimates, where {advice}"
     if outcome is Outcome.CONVERGED:
-        if size > MOST_PARAMETERS:
+        if found.first_order:
             return (
-                f"The log-likelihood stopped rising after {steps} steps. Standard errors are not "
-                f"computed for more than {MOST_PARAMETERS} parameters, and there are {size}."
+                f"The log-likelihood stopped rising after {steps} steps, and has no slope left. A "
+                "first-order search gives no standard errors."
             )
         noise = f", to a Monte Carlo error of {found.error:.2f} standard errors"
         return f"Converged in {steps} steps{noise if found.error else ''}."
+    if outcome is Outcome.STALLED:
+        return (
+            f"Not converged: the optimiser stopped gaining after {steps} steps, but the "
+            f"log-likelihood still has a slope in {suspects}. Its steps do not suit their scale. "
+            "Put the inputs and the parameters in units of about 1, or pass another optimizer=."
+        )
     if outcome is Outcome.BOUNDARY:
         return (
             f"The maximum was found, on the boundary of the range of {suspects}, or where the "

@@ -15,9 +15,9 @@ from smcjax._model.step import StepModel
 from smcjax._model.transform import Free, ParameterTransform
 from smcjax._numerics import prng
 from smcjax._numerics.weights import weighted_mean
-from smcjax.estimation._augmented.carrier import CarriedState, Carrier
 from smcjax.filters._method import StepInfo, sample_states
 from smcjax.filters._scan import scan_filter
+from smcjax.filters.particle._carrier import CarriedState, Carrier
 from smcjax.filters.particle._filter import ParticleFilter
 
 

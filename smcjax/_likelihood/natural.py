@@ -18,9 +18,10 @@ from smcjax._model.constraints import is_elementwise, what_varies
 from smcjax._model.transform import Free, ParameterTransform
 from smcjax._optimize.evaluation import Mask, Matrix, Vector
 
-# Up to this many free numbers, every step's score is computed, and so are standard errors.
-MOST_PARAMETERS = 64
-_MOST_ROWS = 40  # Of a printed table.
+# Up to this many free numbers, a fit holds (P, P) matrices, and so gives standard errors.
+MOST_PARAMETERS = 500
+# The most rows of a printed table.
+_MOST_ROWS = 40
 
 
 def _is_real(leaf: object) -> bool:
@@ -143,9 +144,13 @@ def _touched(transform: ParameterTransform, coordinates: Mask) -> Bool[np.ndarra
     return np.concatenate(flags)
 
 
-def estimate_rows(params: Params, errors: PyTree, names: tuple[str, ...]) -> list[tuple[str, ...]]:
+def estimate_rows(
+    params: Params, errors: PyTree, names: tuple[str, ...], provisional: bool = False
+) -> list[tuple[str, ...]]:
     """The printed table of estimates."""
-    rows: list[tuple[str, ...]] = [("", "estimate", "standard error")]
+    rows: list[tuple[str, ...]] = [
+        ("", "estimate", "provisional " * provisional + "standard error")
+    ]
     values, spreads, estimated = _elements(params), _elements(errors), set(names)
     for name in list(values)[:_MOST_ROWS]:
         shown = "none" if np.isnan(spreads[name]) else f"{spreads[name]:.3g}"

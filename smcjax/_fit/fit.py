@@ -5,37 +5,35 @@ import math
 import numbers
 import time
 
-import numpy as np
-
 from smcjax._core.checks import whole_number
 from smcjax._core.progress import Progress
 from smcjax._core.records import Settings
 from smcjax._core.types import Data, Key, Params, PyTree
+from smcjax._fit.approach import Approach, Ascent
+from smcjax._fit.constant import is_all_constant
+from smcjax._fit.objective import Objective
+from smcjax._fit.result import FitResult, reported
+from smcjax._likelihood.arguments import check_data, checked_transform, generic_params
+from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.natural import MOST_PARAMETERS, start_of
 from smcjax._model.data import as_series
 from smcjax._model.model import Model
-from smcjax._optimize.clock import OutOfTime
-from smcjax._optimize.first_order import (
-    Stepper,
-    default_optimizer,
-    first_order_ascent,
-    maximize_many,
-)
+from smcjax._model.transform import ParameterTransform
+from smcjax._optimize.first_order import Stepper, default_optimizer, first_order_ascent
 from smcjax._optimize.history import History
-from smcjax._optimize.maximize import Ascent, ImpossibleStart, Maximum, best_so_far
-from smcjax._optimize.objective import Problem
+from smcjax._optimize.large import maximize_large
+from smcjax._optimize.loop import ImpossibleStart
 from smcjax._optimize.optax_step import Optimizer, check_optimizer
+from smcjax._optimize.problem import FEW_COORDINATES
 from smcjax._optimize.quasi_newton import quasi_newton_ascent
-from smcjax._storage.checkpoint import CheckpointLike
+from smcjax._optimize.search import maximize
+from smcjax._optimize.verdict import Maximum
+from smcjax._plan.choice import Choice, choose, has_network, open_search
+from smcjax._plan.plan import in_brief
+from smcjax._plan.planner import Planner
+from smcjax._storage.checkpoint import CheckpointLike, has_entry
 from smcjax._tasks.arguments import check_call
-from smcjax.estimation._arguments import check_data, checked_transform, generic_params
-from smcjax.estimation._mle.constant import is_all_constant
-from smcjax.estimation._mle.likelihood import Likelihood
-from smcjax.estimation._mle.natural import MOST_PARAMETERS, start_of
-from smcjax.estimation._mle.result import FitResult, reported
-from smcjax.estimation._mle.stages import maximize_by
-from smcjax.estimation._mle.tuning import MethodChoice, choose_method, open_search
 from smcjax.filters._method import Method
-from smcjax.filters.kalman._filter import Kalman
 
 # A constant series seldom has a maximum. One that it has is found within this many steps.
 _STEPS_IF_CONSTANT = 300
@@ -63,7 +61,10 @@ def fit(
 
     Quasi-Newton steps, scaled by the outer products of the steps' scores, lead to near the maximum.
     Newton steps on averaged gradients follow, until the Monte Carlo error is about 0.05 standard
-    errors. More than 64 parameters are fitted by Adam, and get no standard errors.
+    errors. `print(result.plan)` shows each method and stage that ran, and why.
+
+    More than 500 parameters are fitted by Adam, and get no standard errors. So are more than 64
+    that include layers of Equinox or Flax, or that come with an `optimizer`.
 
     A transition without a density, such as a `dist.Steps` or a `dist.Simulator`, need have no
     gradient. Unless it can be twisted, it is fitted in stages: iterated filtering if the start is
@@ -96,7 +97,7 @@ def fit(
             prefix of True and Boolean arrays. With it, `fixed` may still give values to others.
         optimizer: An optax optimiser, to take the place of the quasi-Newton steps or of Adam. It
             minimises the negative log-likelihood, of parameters that are freed of constraints.
-        max_steps: The most gradients to compute in the search. With up to 64 parameters, all that
+        max_steps: The most gradients to compute in the search. Unless Adam runs it, all that
             a checkpoint holds are used, so `max_steps=1` gives the point that it has reached.
         max_seconds: After this long, compiling included, the fit warns and returns the best point
             so far. It begins no run of the filter that would end much later. With a checkpoint,
@@ -124,14 +125,14 @@ def fit(
     series = as_series(ys, inputs, mask)
     transform = checked_transform("fit", key, model, params, series, constraints, fixed, free)
     check_data(model, generic_params(transform), ys, series)
-    likelihood = Likelihood(key, model, transform, series)
-    choice = choose_method(likelihood, method)
+    objective = Objective(key, Likelihood(model, transform, series))
+    choice = choose(key, objective.likelihood, method)
     try:
         with Progress(progress, "fit") as bar:
-            found = search(likelihood, choice, options, likelihood.identity(), bar)
+            found = search(objective, choice, options, objective.identity(), bar)
     except ImpossibleStart as error:
-        raise likelihood.explained(error, choice.method) from None
-    return reported(likelihood, choice, found)
+        raise objective.explained(error, choice.method) from None
+    return reported(objective.likelihood, choice, found)
 
 
 class SearchOptions(Settings):
@@ -159,13 +160,13 @@ def deadline_after(max_seconds: float | None) -> float:
 
 
 def search(
-    likelihood: Likelihood,
-    choice: MethodChoice,
+    objective: Objective,
+    choice: Choice,
     options: SearchOptions,
     identity: dict[str, PyTree],
     bar: Progress,
 ) -> Maximum:
-    """Maximises `likelihood`, without warnings. `identity` names its data for the checkpoint.
+    """Maximises `objective`, without warnings. `identity` names its data for the checkpoint.
 
     On `KeyboardInterrupt` it saves the checkpoint and returns the best point so far, as
     `Outcome.INTERRUPTED`. The caller must then stop too. It does likewise at the deadline.
@@ -173,44 +174,49 @@ def search(
     Raises:
         ImpossibleStart: The log-likelihood or its gradient is not finite at the start.
     """
-    transform, limit = likelihood.transform, options.max_steps
-    many = transform.size > MOST_PARAMETERS
-    identity = identity | search_identity(likelihood, options, many)
-    choice = choice._replace(staged=choice.staged and options.optimizer is None)
+    likelihood, limit, optimizer = objective.likelihood, options.max_steps, options.optimizer
+    transform = likelihood.transform
+    reason = _why_first_order(transform, options)
+    identity = identity | search_identity(transform, options, bool(reason))
+    choice = choice._replace(staged=choice.staged and optimizer is None)
     journal, choice = open_search(options.checkpoint, "fit", identity, choice)
-    if many:
-        optimizer = options.optimizer or default_optimizer()
-        stepper = Stepper(optimizer, transform, likelihood.on_device(), choice.method)
-        return maximize_many(stepper, start_of(transform), limit, journal, bar, options.deadline)
-    if is_all_constant(likelihood.series, likelihood.time_axes):
-        limit, choice = min(limit, _STEPS_IF_CONSTANT), choice._replace(may_grow=False)
-    history = History(transform.size, limit, journal, bar, extend=True, deadline=options.deadline)
-    problem = as_problem(likelihood, choice.method, history)
-    ascent: Ascent = quasi_newton_ascent
+    if reason:
+        stepper = Stepper(
+            optimizer or default_optimizer(), transform, objective.on_device(), choice.method
+        )
+        found = maximize_large(stepper, start_of(transform), limit, journal, bar, options.deadline)
+        found = found._replace(log=(("your optimizer" if optimizer else "Adam", reason),))
+    else:
+        if is_all_constant(likelihood.series, likelihood.time_axes):
+            limit, choice = min(limit, _STEPS_IF_CONSTANT), choice._replace(may_grow=False)
+        history = History(transform.size, limit, journal, bar, True, options.deadline)
+        ascent: Ascent = quasi_newton_ascent
+        if optimizer is not None:
+            ascent = functools.partial(first_order_ascent, optimizer, transform)
+        approach = Approach(Planner(choice, likelihood, history), likelihood, ascent)
+        found = maximize(objective.problem(choice.method, history), approach)
+        history.save(force=True)
+    return found._replace(log=((in_brief(choice.method), choice.reason), *found.log))
+
+
+def _why_first_order(transform: ParameterTransform, options: SearchOptions) -> str:
+    """The reason for a search without (P, P) matrices, or nothing."""
+    if transform.size > MOST_PARAMETERS:
+        return f"{transform.size} parameters are too many for Newton's method"
+    if transform.size <= FEW_COORDINATES:
+        return ""
+    if has_network(transform.params):
+        return "the data do not determine the weights of a network, so Newton's method cannot serve"
     if options.optimizer is not None:
-        ascent = functools.partial(first_order_ascent, options.optimizer, transform)
-    try:
-        found = maximize_by(choice, problem, ascent)
-    except (KeyboardInterrupt, OutOfTime) as cause:
-        found = best_so_far(problem, cause)
-    history.save(force=True)
-    return found
+        return f"with more than {FEW_COORDINATES} parameters it makes the whole search"
+    return "the checkpoint began with it" * bool(has_entry(options.checkpoint, "max_steps"))
 
 
 def search_identity(
-    likelihood: Likelihood, options: SearchOptions, many: bool
+    transform: ParameterTransform, options: SearchOptions, first_order: bool
 ) -> dict[str, PyTree]:
-    """A checkpoint's entries for a search. Only that of `maximize_many` depends on its budget."""
-    rules = [(slot.name, slot.constraint, slot.moving) for slot in likelihood.transform.slots]
-    entries = {"params": likelihood.transform.params, "constraints or fixed": rules}
+    """A checkpoint's entries for a search. Only a `first_order` one depends on its budget."""
+    rules = [(slot.name, slot.constraint, slot.moving) for slot in transform.slots]
+    entries = {"params": transform.params, "constraints or fixed": rules}
     entries |= {"optimizer": options.optimizer}
-    return entries | ({"max_steps": options.max_steps} if many else {})
-
-
-def as_problem(likelihood: Likelihood, method: Method, history: History) -> Problem:
-    """The optimiser's view of `likelihood`, at its start and in all coordinates."""
-    transform = likelihood.transform
-    start, every = start_of(transform), np.arange(transform.size)
-    # Of any other method, two evaluations will tell whether it is exact.
-    exact = type(method) is Kalman
-    return Problem(likelihood.on_device(), method, history, start, every, transform.bounded, exact)
+    return entries | ({"max_steps": options.max_steps} if first_order else {})

@@ -8,6 +8,7 @@ from smcjax._core.records import Record
 from smcjax._core.trees import index, is_traced
 from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._core.warnings import warn
+from smcjax._likelihood.natural import start_of, started_at
 from smcjax._model.checked_start import CheckedStart
 from smcjax._model.data import Series, stack_steps
 from smcjax._model.model import Model
@@ -20,7 +21,6 @@ from smcjax._model.transform import (
     doubtful_fields,
     parameter_transform,
 )
-from smcjax.estimation._mle.natural import start_of, started_at
 
 
 def check_data(

@@ -13,6 +13,7 @@ from smcjax._model.data import Series, as_series
 from smcjax._model.step import StepModel
 from smcjax._numerics.derivatives import any_in_batch
 from smcjax.filters._method import (
+    Capabilities,
     Loop,
     Method,
     Run,
@@ -101,6 +102,11 @@ class Padded(Method):
     """`method`, on a series from `Panel.padded`. Past its end, the state stays as it is."""
 
     method: Method
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What this method can do."""
+        return self.method.capabilities
 
     @property
     def _num_shards(self) -> int:

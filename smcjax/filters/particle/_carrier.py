@@ -16,7 +16,6 @@ from smcjax._model.model import Cloud, Model
 from smcjax._model.step import StepModel
 from smcjax._model.transform import Free
 from smcjax._numerics import prng
-from smcjax.estimation._bayes.prior import Draw, Prior
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import Method, StepInfo, state_moments
 from smcjax.filters._status import Status
@@ -42,7 +41,7 @@ class CarriedState(ParticleState):
     def saw_nan(self) -> Flag:
         return self.particles.is_nan.any()
 
-    def parameter_draws(self, prior: Prior) -> Draw:
+    def parameter_draws(self, prior: Any) -> PyTree:
         return jax.vmap(prior.transform.from_free)(self.particles.free)
 
     def _moments(self, model: Model) -> tuple[PyTree, PyTree]:

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the task `fit`, its stages and its result."""

@@ -1,0 +1,195 @@
+"""A `Likelihood` as the optimiser sees it: compiled, with numbered keys, and in NumPy."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcjax._core.checks import listed
+from smcjax._core.jit import brief_jit, large_jit
+from smcjax._core.records import Record, brief, static_field
+from smcjax._core.trees import default_float, index
+from smcjax._core.types import Key, PyTree, Scalar
+from smcjax._core.warnings import FilterWarning
+from smcjax._likelihood.likelihood import Likelihood, Scores, Terms
+from smcjax._likelihood.natural import MOST_PARAMETERS, start_of, started_at
+from smcjax._model.transform import Free
+from smcjax._numerics import prng
+from smcjax._numerics.derivatives import unguarded
+from smcjax._optimize.evaluation import (
+    SOUND,
+    Degeneracy,
+    Evaluation,
+    Run,
+    Vector,
+    as_point,
+    of_scores,
+)
+from smcjax._optimize.history import History
+from smcjax._optimize.loop import ImpossibleStart
+from smcjax._optimize.problem import FEW_COORDINATES, Problem
+from smcjax._plan.pilot import reference_for
+from smcjax._plan.planner import through_draws
+from smcjax._tasks.filter import log_likelihood
+from smcjax.filters._collapse import Collapse, collapse_advice
+from smcjax.filters._method import Method, tuning_of
+from smcjax.filters.twisted._expansion import Reference
+from smcjax.filters.twisted._filter import is_vetted
+
+# A panel's filter counts as collapsed if that of this share of its series has.
+_COLLAPSED_SHARE = 0.1
+
+
+class Objective(Record):
+    """See `_optimize.problem.Objective`. If `rough`, derivatives pass through jumps unrefused."""
+
+    key: Key
+    likelihood: Likelihood
+    rough: bool = static_field(default=False)
+
+    def evaluate(self, method: Method, free: Vector, stream: int, scores: bool) -> Evaluation:
+        return as_evaluation(
+            self._derivatives(method, free, stream, None if scores else False), scores
+        )
+
+    def signed_gradient(self, method: Method, free: Vector, stream: int) -> Vector:
+        return as_evaluation(self._derivatives(method, free, stream, True), False).gradient
+
+    def run_once(self, method: Method, free: Vector, stream: int, number: int) -> Run:
+        found = jax.device_get(_terms(self, method, free, stream, number))
+        terms, faults = found.increments.astype(float).ravel(), _degeneracy(found.collapse)
+        return Run(float(found.value), terms, int(found.status.max()), faults)
+
+    def fallback(self, method: Method) -> Method:
+        return through_draws(method)
+
+    def function(self, method: Method) -> jax.tree_util.Partial:
+        return jax.tree_util.Partial(_value, self, method)
+
+    def identity(self) -> dict[str, PyTree]:
+        """What decides the evaluations, as a checkpoint's entries."""
+        return {"key": self.key} | self.likelihood.identity()
+
+    def on_device(self) -> "Objective":
+        """A copy for a search, whose data lie on this thread's default device."""
+        series = jax.device_put(self.likelihood.series)
+        return self._replace(likelihood=self.likelihood._replace(series=series))
+
+    def problem(self, method: Method, history: History) -> Problem:
+        """At the start, and in all coordinates."""
+        transform = self.likelihood.transform
+        start, every = start_of(transform), np.arange(transform.size)
+        return Problem(self.on_device(), method, history, start, every, transform.bounded)
+
+    def explained(self, error: ImpossibleStart, method: Method) -> ValueError:
+        """The error for an impossible start, with the filter's report of the step and cause."""
+        likelihood, key, where = self.likelihood, self.key, []
+        start = as_point(start_of(likelihood.transform))
+        if np.isfinite(error.value):
+            return ValueError(
+                f"{error} The log-likelihood is {error.value:.6g}.{self._bad_score(method, start)} "
+                "Look for a root, a power or a logarithm at zero, or NaN in the unused branch of a "
+                "jnp.where. If a parameter's value is the cause, start elsewhere."
+            )
+        params, series = likelihood.transform.params, likelihood.series
+        if likelihood.members is not None:
+            failed = np.flatnonzero(
+                np.asarray(_terms(self, method, start, 0, 0).status)
+            ).tolist() or [0]
+            numbers = listed(failed)
+            where = [f"The filter failed on the series numbered [{numbers}]. The first follows."]
+            params, series = likelihood.member(params, failed[0])
+            series = index(series, slice(likelihood.members.lengths[failed[0]]))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FilterWarning)
+            given = {"inputs": series.inputs, "mask": series.mask}
+            log_likelihood(key, likelihood.model, params, series.ys, method, **given)
+        causes = [str(each.message) for each in caught if each.category is FilterWarning]
+        return ValueError(" ".join([str(error), *where, *causes, "Start elsewhere."]))
+
+    def _bad_score(self, method: Method, start: Vector) -> str:
+        """A sentence on the first step whose score is not finite."""
+        if len(start) > FEW_COORDINATES:
+            return ""
+        rows = np.asarray(self._derivatives(method, start, 0, None).rows)
+        for *number, t, _ in np.argwhere(~np.isfinite(rows))[:1]:
+            inputs = index(self.likelihood.series.inputs, (*number, t))
+            where = "".join(f" of series {n}" for n in number)
+            given = "" if inputs is None else f", whose inputs are {brief(inputs)}"
+            return f" Its derivative first fails at step {t}{where}{given}."
+        return ""
+
+    def _derivatives(
+        self, method: Method, free: Vector, stream: int, signed: bool | None
+    ) -> Scores:
+        """The steps' scores if `signed` is None, and else the gradient."""
+        likelihood, reference = self.likelihood, None
+        if is_vetted(method) and likelihood.members is None and len(free) <= MOST_PARAMETERS:
+            # The pilot has compiled this search already.
+            params = started_at(likelihood.transform, free).params
+            reference, _ = reference_for(
+                self.key, likelihood.model, params, likelihood.series, stream
+            )
+        compiled = _of_small_steps if tuning_of(method).small_steps else _of_large_steps
+        return compiled(
+            self, method, free, stream, reference, None if signed is None else np.bool_(signed)
+        )
+
+
+def _derivatives(
+    objective: Objective,
+    method: Method,
+    free: Any,
+    stream: int,
+    reference: Reference | None,
+    signed: Any,
+) -> Scores:
+    method = method if reference is None else method._replace(_reference=reference)
+    call, likelihood = (method, prng.fold_in(objective.key, stream), free), objective.likelihood
+    with unguarded() if objective.rough else contextlib.nullcontext():
+        return likelihood.scores(*call) if signed is None else likelihood.gradient(*call, signed)
+
+
+_of_large_steps, _of_small_steps = large_jit(_derivatives), brief_jit(_derivatives)
+
+
+@large_jit
+def _terms(objective: Objective, method: Method, free: Any, stream: int, number: int) -> Terms:
+    key = jax.random.fold_in(prng.fold_in(objective.key, stream), number)
+    return objective.likelihood.run(method, key, free)
+
+
+def _value(objective: Objective, method: Method, free: Free) -> Scalar:
+    return objective.likelihood.run(method, objective.key, free).value
+
+
+def as_evaluation(found: Scores, scores: bool) -> Evaluation:
+    """`found` on the host, with the products of its rows if they are the steps' `scores`."""
+    value, rows = float(np.asarray(found.value)), np.asarray(found.rows, np.float64)
+    rows = rows.reshape(-1, rows.shape[-1])
+    return (
+        of_scores(value, rows) if scores else Evaluation(value, rows[0], np.zeros((0, 0)))
+    )._replace(
+        singular=bool(np.asarray(found.singular).any()),
+        status=int(np.asarray(found.status).max()),
+        degeneracy=_degeneracy(found.collapse),
+    )
+
+
+def _degeneracy(collapse: Collapse) -> Degeneracy:
+    """The numbers of the worst collapse, and then the series of a panel that has it, or -1."""
+    if (happened := np.asarray(collapse.happened)).mean() < _COLLAPSED_SHARE:
+        return SOUND
+    parts = collapse.count, collapse.first, collapse.last, collapse.typical_ess
+    table = np.array(parts, float).reshape(len(parts), -1)
+    worst = int(np.argmax(table[0] * happened))
+    return *table[:, worst], worst if happened.ndim else -1
+
+
+def degeneracy_advice(degeneracy: Degeneracy) -> str:
+    """Where the filter collapsed, and what to use."""
+    numbers: Any = np.array([True, *degeneracy[:-1]], default_float())
+    series = f"See series {degeneracy[-1]:.0f}. " if degeneracy[-1] >= 0 else ""
+    return series + collapse_advice(Collapse(*numbers))

@@ -1,0 +1,203 @@
+"""The stages that fit a model whose transition can only be simulated.
+
+Its consistent gradient is too noisy to steer by, if it has one at all. So iterated filtering leaves
+a poor start, discounted gradients climb where there are many parameters, and a regression on the
+filter's values finishes without their bias. Each stage runs only if it is needed.
+
+References: Ionides, Nguyen, Atchadé, Stoev and King (2015); Tan, Hooker and Ionides (2024).
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+
+from smcjax._core.jit import jit, partition
+from smcjax._core.trees import index
+from smcjax._core.types import Key, PyTree, State
+from smcjax._fit.objective import Objective
+from smcjax._fit.swarm import Pass, Walk, swarm_pass
+from smcjax._likelihood.likelihood import Likelihood
+from smcjax._model.data import Series, StepData, stack_steps
+from smcjax._model.step import StepModel
+from smcjax._numerics import prng
+from smcjax._numerics.dependence import arguments_read, count_operations
+from smcjax._optimize.design import survey
+from smcjax._optimize.evaluation import (
+    CENTRES,
+    Evaluation,
+    Mask,
+    Matrix,
+    Vector,
+    as_point,
+    of_scores,
+)
+from smcjax._optimize.loop import ImpossibleStart, iterate
+from smcjax._optimize.marquardt import Marquardt
+from smcjax._optimize.problem import Problem
+from smcjax.filters._method import tuning_of
+from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.gradients._pathwise import Pathwise
+
+# If its values have a larger standard deviation than this, the filter has lost the state.
+_LOST = 5.0
+# On a short series the filter has lost the state if that deviation is this times √T.
+_LOST_PER_ROOT = 0.3
+# Iterated filtering ends when the random walk of a whole pass has cooled from 1 unit to this.
+_LAST_STRIDE = 0.15
+# The random walk is multiplied by this after a pass that gains little.
+_COOLING = 0.6
+# A pass gains little if the value rises by less than this.
+_LEAST_RISE = 10.0
+# The most passes of iterated filtering.
+_MOST_PASSES = 50
+# For so few parameters a stencil costs no more than a gradient, and compiles nothing.
+_FEW_PARAMETERS = 4
+# What a discounted gradient keeps of a weight's derivative at each resampling.
+_DISCOUNT = 0.8
+# Without a gradient, this many units are taken for a standard error at first.
+_FIRST_WIDTH = 0.05
+# The filter's own operations, for each particle and step.
+_OWN_OPERATIONS = 100
+
+
+def leave_poor_start(
+    problem: Problem, likelihood: Likelihood, value: float, noise: float
+) -> tuple[Problem, float]:
+    """The problem at a better start if it needs one, and the values' noise there."""
+    is_poor = noise > min(_LOST, max(1, _LOST_PER_ROOT * likelihood.length**0.5))
+    if is_poor and likelihood.members is None and tuning_of(problem.method).carries_swarm:
+        problem.history.begin("iterated filtering", "the filter loses the state at the start")
+        moved = problem.at(_iterated_filtering(problem, likelihood))
+        if (found := survey(moved))[0] > value:
+            problem, (value, noise) = moved, found
+        problem.mark(problem.start, value)
+    if value == -math.inf:
+        raise ImpossibleStart(value)
+    return problem, noise
+
+
+def climb(problem: Problem, noise: float) -> tuple[Problem, Matrix, float]:
+    """The problem at the top of the discounted gradient, a guess at -Hessian, and the noise."""
+    history, objective, metric = problem.history, problem.objective, None
+    assert isinstance(objective, Objective)
+    if len(problem.moving) > _FEW_PARAMETERS and tuning_of(problem.method).carries_swarm:
+        method = problem.method._replace(gradient=Pathwise(_DISCOUNT))
+        rough = problem.replace(
+            objective=objective._replace(rough=True), method=method, by_values=False
+        )
+        try:
+            here = rough.evaluate(rough.start)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            # The same filter has just given values, so it is the derivative that fails.
+            cause = str(error).split("\n")[0].split(". ")[0].rstrip(".")
+            history.log.append(("no gradients", f"JAX cannot differentiate the model ({cause})"))
+        else:
+            if here.is_finite and np.diag(here.information).all():
+                history.begin(
+                    "discounted gradients",
+                    "they are biased, but climb quickly with many parameters",
+                )
+                iterate(solver := Marquardt(problem, rough, here, min(noise, _LOST)))
+                problem, metric = problem.at(solver.x), solver.metric
+                noise = survey(problem)[1]
+    if metric is None:
+        metric = np.diag((_sizes(problem, problem.start) * _FIRST_WIDTH) ** -2)
+    return problem, metric, min(noise, _LOST**2)
+
+
+def operations(likelihood: Likelihood) -> float:
+    """Those of one particle on all the data."""
+    return likelihood.length * (count_operations(_later_step(likelihood)) + _OWN_OPERATIONS)
+
+
+def _sizes(problem: Problem, x: Vector) -> Vector:
+    """The units at `x`, but less for a number that has been small since the start."""
+    own = np.maximum(np.abs(x), np.abs(problem.start) + (problem.start == 0))
+    return np.where(problem.has_unit, 1, np.minimum(own, problem.units(x)))
+
+
+def _iterated_filtering(problem: Problem, likelihood: Likelihood) -> Vector:
+    """A better start. The random walk shrinks whenever a pass has stopped gaining."""
+    x, stride, best = problem.start, 1.0, -math.inf
+    wanders, spread = _read_after_the_start(likelihood), _sizes(problem, x)
+    for _ in range(_MOST_PASSES):
+        reach = stride * _sizes(problem, x)
+        steps = wanders * reach / math.sqrt(likelihood.length)
+        found = _one_pass(problem, x, np.where(wanders, spread, reach), steps)
+        x, spread = found.runs[CENTRES:].reshape(2, -1)
+        if np.isfinite(found.value):
+            problem.mark(x, found.value)
+            stride *= _COOLING if found.value < best + _LEAST_RISE else 1
+            best = max(best, found.value)
+        if stride < _LAST_STRIDE:
+            break
+    return x
+
+
+def _one_pass(problem: Problem, x: Vector, spread: Vector, steps: Vector) -> Evaluation:
+    """It begins with a normal swarm, so that it needs nothing that a checkpoint lacks."""
+    history, method = problem.history, problem.method._replace(quasi_random=False)
+
+    def compute() -> Evaluation:
+        call: Any = (
+            problem.objective,
+            method,
+            *as_point(np.array([x, spread, steps])),
+            history.count,
+        )
+        found = problem.timed(lambda: jax.device_get(_pass(*call)), 1)
+        mean = np.where(np.isfinite(found.estimate), found.estimate, x)
+        runs = np.concatenate([np.ones(CENTRES), mean, np.nan_to_num(found.swarm.std(0))])
+        return of_scores(float(found.log_likelihood), np.zeros((1, len(x))))._replace(runs=runs)
+
+    return history.evaluate(compute, method, x, with_runs=True)
+
+
+@jit
+def _pass(
+    objective: Objective, method: ParticleFilter, free: Any, spread: Any, steps: Any, stream: int
+) -> Pass:
+    swarm_key, key = jax.random.split(prng.fold_in(objective.key, stream))
+    noise, likelihood = (
+        prng.normal(swarm_key, (method.num_particles, len(free))),
+        objective.likelihood,
+    )
+    walk = Walk(likelihood.transform, free[None] + spread[None] * noise, steps)
+    return swarm_pass(key, likelihood.model, walk, likelihood.series, method)
+
+
+def _later_step(likelihood: Likelihood) -> ClosedJaxpr:
+    """One particle's step after the first. Its last arguments are the parameters' arrays."""
+    params, series = likelihood.member(likelihood.transform.params, 0)
+    (arrays, skeleton), model, key = partition(params), likelihood.model, jax.random.key(0)
+
+    def step_at(series: Series, arrays: list[Array]) -> StepModel:
+        return StepModel(model, skeleton.fill(arrays), index(stack_steps(series), 0))
+
+    def first(series: Series, arrays: list[Array]) -> State:
+        return (step := step_at(series, arrays)).assimilate(step.draw(key, None), None)
+
+    def later(key: Key, x: State, data: StepData, arrays: list[Array]) -> PyTree:
+        step = StepModel(model, skeleton.fill(arrays), data)
+        return step.log_observation(x, x), step.draw(key, x)
+
+    x, data = jax.eval_shape(lambda *given: (first(*given), step_at(*given).data), series, arrays)
+    return jax.make_jaxpr(later)(key, x, data, arrays)
+
+
+def _read_after_the_start(likelihood: Likelihood) -> Mask:
+    """False for a parameter of the initial state alone, which a random walk would only blur."""
+    transform = likelihood.transform
+    step, others = _later_step(likelihood), partition(transform.params)[1].others
+    # The leaves that are arrays are the last arguments.
+    places = (
+        len(step.in_avals) - others.count(None) + np.cumsum([each is None for each in others]) - 1
+    )
+    read = arguments_read(step.jaxpr)
+    return np.concatenate(
+        [np.full(len(slot.moving), places[slot.leaf] in read) for slot in transform.slots]
+    )
