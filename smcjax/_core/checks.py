@@ -10,8 +10,10 @@ import numpy as np
 
 from smcjax._core.types import Data
 
-# A message lists at most this many names, and shows this many characters of each.
-_MOST_LISTED, _LONGEST_NAME = 10, 40
+# A message lists at most this many names.
+_MOST_LISTED = 10
+# A message shows at most this many characters of a name.
+_LONGEST_NAME = 40
 
 
 def listed(names: Iterable[object], near: object = None) -> str:

@@ -13,8 +13,10 @@ from jaxtyping import Float
 from smcjax._core.records import Settings
 from smcjax._numerics import linalg
 
-# How far a user's value may miss its sum of one, and its symmetry, by rounding.
-SUM_TOLERANCE, _SYMMETRY_TOLERANCE = 1e-4, 1e-6
+# How far a user's probabilities may miss their sum of one, by rounding.
+SUM_TOLERANCE = 1e-4
+# How far a user's matrix may be from symmetric, by rounding.
+_SYMMETRY_TOLERANCE = 1e-6
 
 
 class Constraint(Settings):

@@ -30,8 +30,10 @@ _MENDS = {
 }
 # What a mistake in a user's function raises while it is traced.
 USER_ERRORS = (KeyError, IndexError, AttributeError, TypeError, ValueError)
-# A message shows this many characters of an argument, and this many of a module's fields.
-_MOST_CHARACTERS, _MOST_FIELDS = 300, 5
+# A message shows at most this many characters of an argument.
+_MOST_CHARACTERS = 300
+# A message shows at most this many of a module's fields.
+_MOST_FIELDS = 5
 
 
 def call_user(

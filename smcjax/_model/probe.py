@@ -17,8 +17,10 @@ from smcjax._storage.journal import Probe
 from smcjax.dist._base import has_sampler
 from smcjax.dist._substeps import drawing_plainly
 
-# So many steps, spread over the series, are tried with so many draws. Checkpoints depend on both.
-_STEPS, _PATHS = 8, 4
+# So many steps, spread over the series, are tried. Stored checkpoints depend on this.
+_STEPS = 8
+# So many draws are made at each step that is tried. Stored checkpoints depend on this.
+_PATHS = 4
 
 
 def model_identity(model: Model, params: Params, series: Series) -> dict[str, object]:

@@ -9,8 +9,10 @@ from smcjax._core.trees import PyTree
 from smcjax._core.types import Elements, LogWeights, Scalar
 from smcjax._numerics.linalg import matmul
 
-# A mixture's quantile is sought within this many deviations of its parts, by this many halvings.
-_REACH, _HALVINGS = 8, 32
+# A mixture's quantile is sought within this many deviations of its parts.
+_REACH = 8
+# So many bisections find a mixture's quantile.
+_HALVINGS = 32
 
 
 def normalize(log_weights: LogWeights) -> tuple[LogWeights, Scalar, Scalar]:

@@ -23,8 +23,10 @@ from smcjax._storage.leaves import spans_processes
 _FILE_NAME = "checkpoint.zip"
 # By default a run computes for this many times as long as its last save took.
 _WORK_PER_WRITE = 20
-# A probe may differ by this much on another device, and still be of the same model.
-_PROBE_RTOL, _PROBE_ATOL = 1e-3, 1e-4
+# A probe may differ by this share on another device, and still be of the same model.
+_PROBE_RTOL = 1e-3
+# A probe's numbers near zero may differ by this much on another device.
+_PROBE_ATOL = 1e-4
 _START_AFRESH = "It was left untouched. To start afresh, choose another folder or delete the file."
 
 

@@ -25,8 +25,10 @@ FAILED_DRAW = (
     "Look for a count whose mean passes 2e9, which int32 cannot hold; a NaN in inputs; a parameter "
     "outside its range; or a state that overflows."
 )
-# The longest vector, and the most parts, that an observation of unknown shape is guessed to have.
-_LONGEST_GUESS, _MOST_PARTS = 16, 64
+# The longest vector that an observation of unknown shape is guessed to be.
+_LONGEST_GUESS = 16
+# The most parts that an observation of unknown shape is guessed to have.
+_MOST_PARTS = 64
 
 
 def simulate(

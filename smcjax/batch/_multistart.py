@@ -47,8 +47,10 @@ from smcjax.filters._method import Method, num_shards
 _SCATTER_STREAM = 2**31 - 1
 # The shares of its offset at which a scattered start is tried, until one is possible.
 _SHARES = 0.5 ** np.arange(6)
-# Two fits are as high as each other within so many Monte Carlo errors, plus this.
-_TIE_ERRORS, _TIE = 2, 0.01
+# Two fits are as high as each other within so many Monte Carlo errors.
+_TIE_ERRORS = 2
+# Two fits without Monte Carlo error are as high as each other within this.
+_TIE = 0.01
 
 # (the number of a start, what to call at each evaluation) -> its fit, or None if it is impossible
 _FitFrom: TypeAlias = Callable[[int, Callable[[], None]], FitResult | None]

@@ -32,9 +32,10 @@ HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LEAST_NOISE = 16
 # A value may leave the subspace of a singular normal by this many, and still lie in it.
 _ROUNDINGS = 64
-# A correlation matrix is refused if it is this far from symmetric or semi-definite, and is singular
-# if its least eigenvalue is below the second.
-_NO_COVARIANCE, _SINGULAR = 1e-3, 1e-14
+# A correlation matrix is refused if it is this far from symmetric or semi-definite.
+_NO_COVARIANCE = 1e-3
+# A correlation matrix is singular if its least eigenvalue is below this.
+_SINGULAR = 1e-14
 
 
 def lost_in_rounding(scale: Elements, value: Elements) -> Flag:

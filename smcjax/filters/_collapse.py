@@ -7,8 +7,10 @@ from jaxtyping import Float, Int
 from smcjax._core.records import Record
 from smcjax._core.types import Flag, Integer, Scalar
 
-# A step is degenerate if its effective sample size is below both of these.
-_FEWEST_EFFECTIVE, _LEAST_SHARE = 10, 1 / 40
+# A step with at least this effective sample size is not degenerate.
+_FEWEST_EFFECTIVE = 10
+# A step whose effective sample size is at least this share of the cloud is not degenerate.
+_LEAST_SHARE = 1 / 40
 # A degenerate step adds about 1 / ESS to the log-likelihood's variance. An outlier and the steps
 # that recover from it add less than this,
 _ONE_OUTLIER = 3.0

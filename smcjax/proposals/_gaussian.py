@@ -21,9 +21,10 @@ _MOST_DOUBT = 0.25
 _FAR_DOUBT = 0.1
 # How far the prior is probed, in its own standard deviations.
 _FAR_PROBE = 2
-# The target may lie this far above the approximation, in log-density, without casting doubt. The
-# doubt is the rest of its excess, divided by the second.
-_ALLOWANCE, _EXCESS_PER_DOUBT = 0.5, 10
+# The target may lie this far above the approximation, in log-density, without casting doubt.
+_ALLOWANCE = 0.5
+# The doubt in an approximation is the target's further excess over it, divided by this.
+_EXCESS_PER_DOUBT = 10
 # Far away, the target is in doubt if it has fallen by less than this share of what was foretold.
 _LEAST_FALL = 0.5
 

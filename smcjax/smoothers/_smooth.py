@@ -53,9 +53,10 @@ _ADVICE = {
         "particles. Tighten log_bound, raise max_trials, or use Backward()."
     ),
 }
-# Paths have collapsed where they lie on fewer particles than this, and this many times fewer than
-# both the filter's weight and the paths at their best step.
-_FEWEST, _COLLAPSE_FACTOR = 5, 10
+# Paths that lie on at least so many particles have not collapsed.
+_FEWEST = 5
+# Collapsed paths lie on this many times fewer particles than the filter, and than at their best.
+_COLLAPSE_FACTOR = 10
 
 
 def smooth(

@@ -17,8 +17,10 @@ _PERIOD = re.compile(r"(\d{4})[-/ ]?([QMW])(\d\d?)|([QMW])(\d\d?)[-/ ](\d{4})")
 _ORDERS = "ymd", "dmy", "mdy", "ym", "my"
 # Times are evenly spaced if at least this share of their steps is of one length.
 _EVEN = 0.5
-# Working days lack holidays: at least this many short gaps, which take out at most this share.
-_FEWEST_HOLIDAYS, _HOLIDAY_SHARE = 2, 0.07
+# Gaps in working days are taken for holidays only if there are at least this many.
+_FEWEST_HOLIDAYS = 2
+# Holidays take out at most this share of the working days.
+_HOLIDAY_SHARE = 0.07
 # A holiday makes a step of at most this many working days.
 _LONGEST_HOLIDAY = 3
 

@@ -34,8 +34,10 @@ from smcjax.filters._method import (
 from smcjax.filters._status import Status
 from smcjax.filters.particle._filter import ParticleFilter
 
-# It warns if the last effective sample size is below this number and this share of the draws.
-_FEWEST_EFFECTIVE, _LEAST_SHARE = 10, 1 / 20
+# A last effective sample size of at least this gives no warning.
+_FEWEST_EFFECTIVE = 10
+# A last effective sample size of at least this share of the draws gives no warning.
+_LEAST_SHARE = 1 / 20
 
 
 def filter_bank(

@@ -46,14 +46,22 @@ from smcjax.filters.particle._filter import ParticleFilter, rules_of
 
 # The runs of the filter that measure the log-likelihood at the estimate.
 _NUM_CHECKS = 8
-# The default filter has about this many particle-steps in a pass, in whole blocks, within limits:
-# a short series can afford more particles, and fewer of them survive a pass by luck.
-_PARTICLE_STEPS, _BLOCK, _PARTICLES = 2**17, 1024, (2048, 8192)
-# Steps far longer than the standard error follow the noise. A stride is the random walk of a whole
-# pass. Default steps are cut once the swarm is narrower, and its travel shorter, than these shares
-# of a stride; and they are restored if it travels further than the last.
-_NARROW, _ARRIVED, _UNDER_WAY = 0.5, 0.25, 0.5
-_CUT, _RESTORE = 0.6, 1.5
+# The default filter takes about this many particle-steps in a pass, so a short series gets more.
+_PARTICLE_STEPS = 2**17
+# The default number of particles is a multiple of this.
+_BLOCK = 1024
+# The fewest and the most particles of the default filter.
+_PARTICLES = (2048, 8192)
+# A swarm is narrow if its spread is below this share of a stride, the random walk of a whole pass.
+_NARROW = 0.5
+# A swarm has arrived if it travels less than this share of a stride in a pass.
+_ARRIVED = 0.25
+# A swarm is under way if it travels more than this share of a stride in a pass.
+_UNDER_WAY = 0.5
+# The default steps of a narrow swarm that has arrived are cut by this, or they would follow noise.
+_CUT = 0.6
+# Steps that were cut grow by this factor while the swarm is under way.
+_RESTORE = 1.5
 
 
 class IteratedFilteringResult(Record):

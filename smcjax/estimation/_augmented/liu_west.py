@@ -24,8 +24,10 @@ from smcjax.filters.particle._filter import ParticleFilter, rules_of
 from smcjax.moves._base import Memory, Move
 from smcjax.proposals._base import Tilt
 
-# It warns if the effective sample size falls below this number and this share of the particles.
-_FEWEST_EFFECTIVE, _LEAST_SHARE = 5, 1 / 20
+# An effective sample size of at least this gives no warning.
+_FEWEST_EFFECTIVE = 5
+# An effective sample size of at least this share of the particles gives no warning.
+_LEAST_SHARE = 1 / 20
 
 
 def liu_west(

@@ -32,9 +32,10 @@ Update: TypeAlias = Callable[[Key, Params, Path], Params]
 
 _PILOT_PARTICLES = 64  # At the least.
 PIECE = 50  # The iterations between two chances to show progress and to save.
-# The steps of each walk for each parameter, and in all at the most: with the path held, then the
-# noise.
-_STEPS_EACH, _MOST_STEPS = (4, 2), (60, 20)
+# The steps of a walk for each parameter: with the path held, and with the noise held.
+_STEPS_EACH = (4, 2)
+# The most steps of a walk in all: with the path held, and with the noise held.
+_MOST_STEPS = (60, 20)
 _GAIN = 3.0  # In warm-up, iteration n takes `_GAIN / √n` of a walk's change, at most all.
 
 

@@ -17,8 +17,10 @@ _FREEDOM = 6
 _BEST_STEP = 2.38
 # A covariance's diagonal is raised by this many roundings for each of its rows.
 _ROUNDINGS = 16
-# The acceptance rate to aim at without noise, and the most noise that lowers it.
-_ACCEPTANCE, _MOST_NOISE = 0.3, 3.0
+# The acceptance rate to aim at with an exact likelihood.
+_ACCEPTANCE = 0.3
+# Noise in the log-likelihood beyond this does not lower the rate to aim at any further.
+_MOST_NOISE = 3.0
 
 Square: TypeAlias = Float[Array, "P P"]
 

@@ -32,11 +32,16 @@ from smcjax.filters._method import Method
 from smcjax.filters._status import Status
 from smcjax.filters.kalman._filter import Kalman
 
-# In warm-up, iteration n has the weight `_WEIGHT / (n + _PILOT_WORTH * P)` in the moments:
-# late ones count most, and the pilot's fit is worth more, the more there is to estimate.
-_WEIGHT, _PILOT_WORTH = 1.5, 30
-# The walk's log-scale moves by `_GAIN / √(n + _DELAY)` times the error in the rate, within limits.
-_GAIN, _DELAY, _LOG_SCALES = 2, 10, (-10, 1)
+# In warm-up, iteration n has this over n as its weight in the moments, so late ones count most.
+_WEIGHT = 1.5
+# The pilot's moments count as so many iterations of warm-up, for each parameter.
+_PILOT_WORTH = 30
+# At iteration n, the walk's log-scale moves by this over √n times the error in the rate.
+_GAIN = 2
+# The adaptation of the walk's scale begins as if so many iterations had passed.
+_DELAY = 10
+# The least and the largest log-scale of the walk.
+_LOG_SCALES = (-10, 1)
 _KINDS: tuple[Method, ...] = PLAIN, TWISTED, Kalman()
 
 

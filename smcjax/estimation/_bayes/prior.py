@@ -36,8 +36,10 @@ _BY_NAME = {
     **dict.fromkeys(("Gamma", "LogNormal", "Exponential", "HalfNormal"), _POSITIVE),
     "Beta": _UNIT,
 }
-# An unknown distribution's support is judged by so many draws, and its density this far outside.
-_TRIAL_DRAWS, _OUTSIDE = 256, 1e-3
+# An unknown distribution's support is judged by so many draws.
+_TRIAL_DRAWS = 256
+# An unknown distribution's density is tried this far outside its supposed support.
+_OUTSIDE = 1e-3
 # The free number that stands for a draw which rounds to the edge of its support.
 _EDGE = 20.0
 

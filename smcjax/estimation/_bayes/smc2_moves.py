@@ -20,10 +20,18 @@ from smcjax.estimation._bayes.smc2_run import (
 )
 from smcjax.estimation._bayes.target import Points
 
-_FEWEST_MOVES, _MOST_MOVES, _MOVES_PER_PARAMETER = 2, 10, 2
+# The fewest moves after a resampling.
+_FEWEST_MOVES = 2
+# The most moves after a resampling, before those that each parameter adds.
+_MOST_MOVES = 10
+# Each parameter adds so many to the most moves.
+_MOVES_PER_PARAMETER = 2
 _WELL_MOVED = 0.7  # The moves end when they have changed this share of the draws.
 _DOUBTFUL_RATE = 0.35  # With a lower acceptance rate the filter's noise is measured.
-_MOST_VARIANCE, _GROWTH = 1.0, 4  # With more in the log-likelihood, particles grow by this factor.
+# With a larger variance in the log-likelihood, particles are added.
+_MOST_VARIANCE = 1.0
+# The factor by which the particles grow.
+_GROWTH = 4
 _QUARTILE_RANGE = 1.35  # That of a normal, in standard deviations.
 _MOST_STAGES = 1000  # For one observation.
 

@@ -29,14 +29,21 @@ from smcjax.filters._status import Status
 from smcjax.resampling._schemes import resample, systematic
 
 _MOST_STAGES = 1000
-_MOST_ROUNDS, _POSSIBLE_SHARE = 16, 0.25  # The prior is drawn from until this share is possible.
-_LEAST_RISE, _BISECTIONS = 1e-36, 24  # The search for the next temperature, on the log scale.
+# The most rounds of drawing from the prior.
+_MOST_ROUNDS = 16
+# The prior is drawn from until this share of the population is possible.
+_POSSIBLE_SHARE = 0.25
+# The least rise in the temperature that is considered.
+_LEAST_RISE = 1e-36
+# So many bisections, on the log scale, find the next temperature.
+_BISECTIONS = 24
 _ROUNDING = 1e-6  # A rise within this share of what remains is all of it.
 _WELL_MOVED = 0.9  # A stage may end once this share of the points has moved.
 _MEMORY = 0.03  # The correlation that a stage may leave, beyond two of its standard errors.
-# The walk's acceptance rate to aim at, and its least log-scale. Noise refuses even the shortest
-# step, so it must not be able to shrink them for ever.
-_NOISY_WALK, _EXACT_WALK = (0.15, -2.0), (0.25, -30.0)
+# A noisy walk's rate to aim at, and its least log-scale: noise refuses even the shortest step.
+_NOISY_WALK = (0.15, -2.0)
+# An exact walk's acceptance rate to aim at, and its least log-scale.
+_EXACT_WALK = (0.25, -30.0)
 _GAIN = 2  # The log-scale moves by this times the error in that rate.
 
 

@@ -31,7 +31,12 @@ from smcjax.estimation._bayes.target import (
 )
 from smcjax.filters._method import Method
 
-_FEWEST_MOVES, _MOST_MOVES, _MOVES_PER_PARAMETER = 2, 20, 10  # The default range in a stage.
+# By default, the fewest moves in a stage.
+_FEWEST_MOVES = 2
+# By default, the most moves in a stage, before those that each parameter adds.
+_MOST_MOVES = 20
+# Each parameter adds so many to the most moves.
+_MOVES_PER_PARAMETER = 10
 _BADLY_MOVED = 0.25  # It warns if the last stage moved a smaller share of the points.
 
 

@@ -9,8 +9,10 @@ from jaxtyping import Float
 from smcjax.estimation._mle.profile_points import ProfilePoint
 
 _FINE = 200  # The grid's points between two of the profile's.
-# The trapezoid rule's error: this share of the width times the slope's change, and a floor.
-_TRAPEZOID_ERROR, _LEAST_VARIANCE = 0.05, 1e-8
+# The trapezoid rule's error is taken as this share of the width times the slope's change.
+_TRAPEZOID_ERROR = 0.05
+# No rise from one point to the next is taken to have less variance than this.
+_LEAST_VARIANCE = 1e-8
 
 _AtPoints: TypeAlias = Float[np.ndarray, " M"]
 

@@ -28,8 +28,10 @@ from smcjax.filters._method import (
 from smcjax.filters._scan import scan_filter
 from smcjax.filters._status import Status
 
-# Fisher scoring on a stream.
-_WARM_UP, _WARM_UP_PER_PARAMETER = 20, 4  # The scores that are gathered before the first move.
+# Fisher scoring gathers so many scores before its first move, and more for each parameter.
+_WARM_UP = 20
+# Each parameter adds so many scores to the warm-up.
+_WARM_UP_PER_PARAMETER = 4
 # The gain falls as this over t: a slower fall would leave a bias that averaging cannot remove, and
 # a faster one would not forget a poor start.
 _GAIN = 6

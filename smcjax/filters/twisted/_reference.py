@@ -25,10 +25,14 @@ from smcjax.filters.twisted._tables import Twist, backward
 
 # A round moves an exponential link by about one unit, and float32 spans under 200 of them.
 _MOST_ROUNDS = 40
-# The line search shortens a step by this factor, at most this many times.
-_SHRINK, _MOST_SHRINKS = 0.25, 12
-# The rounds have settled when they promise less than this rise, plus this much for each number.
-_SETTLED, _SETTLED_EACH = 0.02, 1e-4
+# The line search multiplies a step by this.
+_SHRINK = 0.25
+# The line search shortens a step at most this many times.
+_MOST_SHRINKS = 12
+# The rounds have settled when they promise less than this rise, and a little for each number.
+_SETTLED = 0.02
+# Each number of the path adds this to the rise that counts as none.
+_SETTLED_EACH = 1e-4
 # After this many updates, a covariance moves only halfway, lest it swing between two values.
 _UNDAMPED = 3
 # Concavity is probed at these distances from the reference, in its standard deviations.

@@ -23,8 +23,10 @@ from smcjax.filters.twisted._tables import Twist
 _DEGREE = 4
 # The polynomial is used within this many of the marginal's standard deviations.
 _REACH = 3.0
-# It may shift a draw by this many of its standard deviations, and scale its variance by this.
-_MOST_SHIFT, _MOST_SCALING = 1.5, 2.0
+# The correction shifts a draw by at most this many of its standard deviations.
+_MOST_SHIFT = 1.5
+# The correction scales a draw's variance by at most this factor.
+_MOST_SCALING = 2.0
 # A draw is bent by a hyperbola, which is a parabola within this distance of zero.
 _KNEE = 2.0
 
