@@ -19,6 +19,7 @@ from smcjax._likelihood.natural import MOST_PARAMETERS, start_of
 from smcjax._model.data import as_series
 from smcjax._model.model import Model
 from smcjax._model.transform import ParameterTransform
+from smcjax._numerics.derivatives import GradientError
 from smcjax._optimize.first_order import Stepper, default_optimizer, first_order_ascent
 from smcjax._optimize.history import History
 from smcjax._optimize.large import maximize_large
@@ -176,6 +177,11 @@ def search(
     """
     likelihood, limit, optimizer = objective.likelihood, options.max_steps, options.optimizer
     transform = likelihood.transform
+    if optimizer is not None and not choice.method.capabilities.differentiable:
+        raise GradientError(
+            f"optimizer= needs a gradient, and {in_brief(choice.method)} has none as it is set. "
+            "Leave optimizer= out, and the fit uses the method's values alone."
+        )
     reason = _why_first_order(transform, options)
     identity = identity | search_identity(transform, options, bool(reason))
     choice = choice._replace(staged=choice.staged and optimizer is None)

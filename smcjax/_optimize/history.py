@@ -17,7 +17,16 @@ import numpy as np
 
 from smcjax._core.progress import Progress
 from smcjax._optimize.clock import Clock
-from smcjax._optimize.evaluation import CENTRES, FOLDS, SOUND, Batch, Evaluation, Vector, as_point
+from smcjax._optimize.evaluation import (
+    CENTRES,
+    FOLDS,
+    SOUND,
+    Batch,
+    Evaluation,
+    Points,
+    Vector,
+    as_point,
+)
 from smcjax._optimize.stopping import is_hopeless, is_stalled, usual_degeneracy
 from smcjax._storage.journal import Journal
 
@@ -52,6 +61,7 @@ class History:
     Attributes:
         count: The evaluations so far, which is also the number of the next one's random stream.
         reached: The `Problem` at the last point of the `path`.
+        offsets: Those of the last stencil.
         log: Each stage and each change of method, with its reason.
     """
 
@@ -67,6 +77,7 @@ class History:
         self.count, self.clock = 0, Clock(deadline)
         self.path: Trajectory = []
         self.reached: Any = None
+        self.offsets: Points | None = None
         self.log: list[tuple[str, str]] = []
         self._size, self._journal, self._bar, self._stage = size, journal, bar, "start"
         self._rows = _as_rows(journal.restore(np.zeros(0)), self._ends(scores=True)[-1])

@@ -55,7 +55,8 @@ class Problem:
     Attributes:
         bounded: Which coordinates of the whole vector are logarithms or logits, and so have a unit.
         exact: Whether evaluations are free of Monte Carlo error.
-        by_values: Whether they have no derivatives.
+        by_values: Whether the method gives no derivatives.
+        offsets: If it gives none, those of a stencil whose differences stand in for them.
     """
 
     objective: Objective
@@ -66,6 +67,7 @@ class Problem:
     bounded: Mask
     exact: bool = False
     by_values: bool = False
+    offsets: Points | None = None
 
     @property
     def start(self) -> Vector:
@@ -137,7 +139,8 @@ class Problem:
 
         for place, free in enumerate(frees):
             if self.by_values:
-                yield self.stencil(points[place], np.zeros((0, len(free))))
+                offsets = np.zeros((0, len(free))) if self.offsets is None else self.offsets
+                yield self.stencil(self.whole(points[place]), offsets).of(self.moving)
                 continue
             cost = 1 if scores else FEW_COORDINATES / len(free)
             first = functools.partial(compute, place, history.count - (pairs and place % 2))
@@ -149,7 +152,8 @@ class Problem:
             yield found.of(self.moving)
 
     def stencil(self, x: Vector, offsets: Points) -> Evaluation:
-        """An evaluation from the values at `stencil_points`. All coordinates must move."""
+        """An evaluation from the values at `stencil_points` about the whole vector `x`."""
+        self.history.offsets = offsets if len(offsets) else self.history.offsets
         points, stream = stencil_points(x, offsets), self.history.count
 
         def run(number: int) -> Run:

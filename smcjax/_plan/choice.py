@@ -8,9 +8,11 @@ from smcjax._core.jit import partition
 from smcjax._core.records import Later
 from smcjax._core.types import Key, Params
 from smcjax._likelihood.likelihood import Likelihood
+from smcjax._numerics.derivatives import GradientError
 from smcjax._optimize.problem import FEW_COORDINATES
 from smcjax._plan.defaults import PLAIN, as_named, is_open, leaving_open
 from smcjax._plan.pilot import Pilot
+from smcjax._plan.plan import in_brief
 from smcjax._storage.checkpoint import CheckpointLike, has_entry, open_journal
 from smcjax._storage.journal import Journal
 from smcjax.filters._method import Method, tuning_of
@@ -54,6 +56,14 @@ def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice
         return choose(key, likelihood, None)._replace(requested=as_named(requested))
     named = None if isinstance(requested, AnyParticles) else requested
     choice = Choice(named, named or PLAIN, may_grow=named is None)
+    if (
+        not choice.method.capabilities.differentiable
+        and likelihood.transform.size > FEW_COORDINATES
+    ):
+        raise GradientError(
+            f"{in_brief(choice.method)} has no gradient, and values alone can fit at most "
+            f"{FEW_COORDINATES} parameters. Hold some with fixed=, or use another method."
+        )
     if not tuning_of(choice.method).open_gradient:
         return choice
     params, series = likelihood.member(likelihood.transform.params)
@@ -103,7 +113,7 @@ def method_for_filtering(
     """The method of a result: the `last`, if it was named, and else one that suits the `params`."""
     if choice.pilot is None:
         return last
-    if type(last) is type(PLAIN):
+    if tuning_of(last).carries_swarm:
         return last if choice.pilot.traits.dynamics is None else leaving_open(last)  # type: ignore[arg-type]
     method = leaving_open(PLAIN._replace(gradient=MIX if choice.may_mix else None))
     if params is None:

@@ -1,6 +1,7 @@
 """The method of a task that was given none. It rests on the model's traits, so `jit` can use it."""
 
 import enum
+from typing import cast
 
 from smcjax._core.records import Settings
 from smcjax._core.trees import leading_size
@@ -19,10 +20,11 @@ PLAIN = ParticleFilter(1024)
 
 
 class Need(enum.Enum):
-    """What a task needs of its method."""
+    """What a task needs of its method. `MOMENTS` is `FILTERING`, if no user sees its states."""
 
     LIKELIHOOD = enum.auto()
     PATHS = enum.auto()
+    MOMENTS = enum.auto()
     FILTERING = enum.auto()
     ANCESTORS = enum.auto()
 
@@ -68,8 +70,7 @@ def method_for(
     """The user's `method`, or if it `is_open` the best one that can go on from `state`."""
     if method is not None and not is_open(method):
         return method
-    plain = as_named(method) or PLAIN
-    assert isinstance(plain, ParticleFilter)
+    plain = cast(ParticleFilter, as_named(method) or PLAIN)
     if isinstance(state, KalmanState):
         return Kalman()
     if method is None and cloud_size(state) and move_memory(state) is None:  # type: ignore[arg-type]
@@ -83,7 +84,7 @@ def method_for(
         return SampledKalman(plain.num_particles) if sampled else Kalman()
     if traits.grid is not None and cloud_size(state) in (0, leading_size(traits.grid.points)):
         return traits.grid
-    if traits.dynamics is None or need is Need.FILTERING:
+    if traits.dynamics is None or need in (Need.FILTERING, Need.MOMENTS):
         return plain
     if need is Need.LIKELIHOOD and traits.dynamics.is_pathwise:
         return TwistedFilter()._replace(_fallback=plain.num_particles)

@@ -30,8 +30,6 @@ from smcjax.filters._cloud import ParticleState, cloud_of
 from smcjax.filters._method import Method, StepInfo, state_moments
 from smcjax.filters._scan import report, scan_filter
 from smcjax.filters._status import WithStatus
-from smcjax.filters.kalman._filter import Kalman
-from smcjax.filters.kalman._sampled import SampledKalman
 from smcjax.filters.particle._filter import ParticleFilter, rules_of
 from smcjax.filters.particle._step import look_ahead
 from smcjax.gradients._base import replaces_resampling
@@ -132,15 +130,15 @@ def monte_carlo_error(
         ((100,), True)
     """
     series, method = prepare(
-        "monte_carlo_error", Need.FILTERING, key, model, params, ys, method, inputs, mask
+        "monte_carlo_error", Need.MOMENTS, key, model, params, ys, method, inputs, mask
     )
-    method = Kalman() if isinstance(method, SampledKalman) else method
-    if not isinstance(method, ParticleFilter) and hasattr(method, "num_particles"):
+    is_random = hasattr(method, "num_particles") and not method.capabilities.exact
+    if is_random and not isinstance(method, ParticleFilter):
         raise TypeError(
             f"monte_carlo_error cannot serve {type(method).__name__}. Use a ParticleFilter, or "
             "take the spread of jax.vmap(filter) over keys."
         )
-    if isinstance(method, ParticleFilter) and replaces_resampling(method.gradient):
+    if replaces_resampling(getattr(method, "gradient", None)):
         raise ValueError(
             "monte_carlo_error needs ordinary resampling, which this gradient= replaces. Leave it "
             "out, or take the spread of jax.vmap(filter) over keys."
@@ -167,6 +165,8 @@ def monte_carlo_error(
 def _error(
     key: Key, model: Model, params: Params, series: Series, method: Method, *, max_lag: int
 ) -> MonteCarloError:
+    cloud = method if isinstance(method, ParticleFilter) else None
+
     def record(
         carry: PyTree,
         step: StepModel,
@@ -175,7 +175,7 @@ def _error(
         info: StepInfo,
     ) -> tuple[PyTree, PyTree]:
         mean = state_moments(state, model)[0]
-        if not isinstance(method, ParticleFilter):
+        if cloud is None:
             return None, (mean, zeros_like(mean), None)
         points = cloud_moments(model, state.particles)[0]
         points = jax.tree.map(lambda leaf: leaf.astype(default_float()), points)
@@ -187,7 +187,7 @@ def _error(
             tree, lags = _families.plant(len(rows), max_lag), jnp.zeros(rows.shape[1], jnp.int32)
         else:
             tree, lags = carry
-            tree = _families.close(tree, _chances(method, step, previous), info.resampled)
+            tree = _families.close(tree, _chances(cloud, step, previous), info.resampled)
             tree = _families.branch(tree, info.ancestors, info.resampled)  # type: ignore[arg-type]
             lags = jnp.minimum(lags + info.resampled.astype(jnp.int32), max_lag)
         variances, found, families = _families.mean_variance(tree, errors, weights, lags)
@@ -198,14 +198,14 @@ def _error(
         unravel = ravel_pytree(index(points, 0))[1]
         return (tree, lags), (mean, unravel(jnp.sqrt(variances)), families)
 
-    if isinstance(method, ParticleFilter):
-        size = rules_of(method).size
+    if cloud is not None:
+        size = rules_of(cloud).size
         what = f"Looking back {max_lag} generations of {size} particles"
         check_fits(_PARENT_AND_GAIN * (max_lag + 1) * size, what, "Lower max_lag.")
     scanned = scan_filter(key, model, params, series, method, record)
     mean, errors, families = scanned.outputs
     variance = jnp.zeros_like(scanned.log_likelihood)
-    if isinstance(method, ParticleFilter):
+    if cloud is not None:
         tree = _families.close(scanned.carry[0], jnp.exp(scanned.state.log_weights))
         variance = _families.log_likelihood_variance(tree)
     result = MonteCarloError(

@@ -26,7 +26,6 @@ from smcjax.filters._scan import report
 from smcjax.filters._status import Status, first_failure
 from smcjax.filters.grid._filter import Grid
 from smcjax.filters.kalman._filter import Kalman
-from smcjax.filters.kalman._sampled import SampledKalman
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.smoothers import _kernel
 from smcjax.smoothers._backward import Backward, Genealogy
@@ -112,7 +111,6 @@ def smooth(
         raise TypeError(
             f"smoother must be like smcjax.smoothers.Backward() or FixedLag(20), not {smoother!r}."
         )
-    method = Kalman() if isinstance(method, SampledKalman) else method
     if count and not isinstance(method, ParticleFilter):
         smoother = _with_paths(smoother, count, traits_of(model, params, series).simulated)
     model = with_points(model, method)
@@ -138,7 +136,7 @@ def smooth(
 
 def _need(smoother: Smoother | None) -> Need:
     if isinstance(smoother, FixedLag):
-        return Need.FILTERING
+        return Need.MOMENTS
     is_ours = not isinstance(smoother, Smoother) or in_smcjax(type(smoother).draw_paths)
     return Need.PATHS if is_ours else Need.ANCESTORS
 

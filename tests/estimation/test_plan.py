@@ -64,6 +64,10 @@ def test_a_method_without_a_gradient_is_fitted_by_its_values():
     found = smc.fit(KEY, NILE_MODEL, start, NILE, Frozen())
     assert "the method has no gradient" in str(found.plan) and found.method == Frozen()
     assert found.converged and nile_log_likelihood(**found.params) > NILE_MAXIMUM - 0.25
+    with pytest.raises(smc.GradientError, match="optimizer= needs a gradient"):
+        fit_nile(Frozen(), optimizer=optax.adam(0.1))
+    with pytest.raises(smc.GradientError, match="at most 64 parameters"):
+        smc.fit(KEY, NILE_MODEL, start | {"more": jnp.zeros(64)}, NILE, Frozen())
 
 
 class Ahead(smc.Method):

@@ -41,6 +41,22 @@ def test_the_default_fit_of_birth_and_death():
     assert abs(found.log_likelihood - top) < 0.15 + 4 * found.log_likelihood_error
 
 
+@pytest.mark.optimized
+def test_the_profile_of_a_model_that_is_fitted_by_its_values():
+    ys = mechanistic.counts(50)
+
+    def exact(v):
+        return mechanistic.birth_death_log_likelihood(ys, *v)
+
+    best, top, _ = maximum(exact, [2.0, 0.4])
+    start = dict(zip(("birth", "death"), best, strict=True))
+    found = smc.estimation.profile(KEY, BIRTH_DEATH, start, ys, parameter="death")
+    for end in float(found.lower), float(found.upper):
+        _, height, _ = maximum(lambda v, end=end: exact([v[0], end]), [best[0] * end / best[1]])
+        # A fall of 1.92, which moves by 0.4 if the end does by 0.2 standard errors.
+        assert top - height == pytest.approx(1.92, abs=0.6)
+
+
 def _opaque(p, x, ctx):
     def draw(key):
         z = p["a"] * x + p["s"] * jax.random.normal(key)

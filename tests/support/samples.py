@@ -42,6 +42,7 @@ def settings():
     """Those whose name starts with "own" hold a user's function."""
     return {
         "particle": METHOD,
+        "capabilities": smc.Capabilities(exact=True),
         "guided": smc.ParticleFilter(
             8,
             ess_threshold=1.0,

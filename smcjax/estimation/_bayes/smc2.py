@@ -130,7 +130,7 @@ def smc2(
     )
     if (threshold := fraction("ess_threshold", ess_threshold)) in (0, 1):
         raise ValueError("smc2's ess_threshold must lie strictly between 0 and 1.")
-    target = checked_target("smc2", key, model, prior, ys, series, as_named(method), Need.FILTERING)
+    target = checked_target("smc2", key, model, prior, ys, series, as_named(method), Need.MOMENTS)
     options = {"num_samples": size, "ess_threshold": threshold, "max_particles": most}
     journal = open_journal(
         checkpoint, "smc2", identity_of(key, target, prior, method, checkpoint) | options

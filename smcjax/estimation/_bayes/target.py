@@ -28,8 +28,6 @@ from smcjax.estimation._bayes.posterior import NAN_ADVICE
 from smcjax.estimation._bayes.prior import Prior, as_prior
 from smcjax.filters._method import Method
 from smcjax.filters._status import Status, status_of
-from smcjax.filters.kalman._filter import Kalman
-from smcjax.filters.kalman._sampled import SampledKalman
 
 Population: TypeAlias = Float[Array, "N P"]
 # The number of evaluations that ended with each `Status`.
@@ -129,10 +127,9 @@ def checked_target(
     check_not_traced(task, key, prior, series)
     checked = as_prior(task, prior)
     params = checked.params(checked.draw(key))
-    check_data(model, params, ys, series, skips_failures=need is Need.FILTERING)
+    check_data(model, params, ys, series, skips_failures=need is Need.MOMENTS)
     if method is not None and is_open(method):
-        best = method_for(need, method, model, params, series)
-        method = Kalman() if isinstance(best, SampledKalman) else best
+        method = method_for(need, method, model, params, series)
     return Target(model, checked, series, method)
 
 

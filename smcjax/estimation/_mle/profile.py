@@ -201,7 +201,9 @@ def _search(
             return top, []
         problem = problem.history.reached.replace(moving=problem.moving)
         with problem.history.unlimited(charged=False):
-            points = profile_points(problem, top, coordinate, level)
+            points = profile_points(
+                problem.replace(offsets=problem.history.offsets), top, coordinate, level
+            )
         if top.outcome is Outcome.OUT_OF_STEPS or (higher := still_rising(points, top)) is None:
             break
         problem = problem.replace(origin=higher)
