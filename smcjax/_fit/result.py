@@ -203,8 +203,8 @@ def _message(found: Maximum, suspects: str, constant: str) -> str:
     if outcome is Outcome.CONVERGED:
         if found.first_order:
             return (
-                f"The log-likelihood stopped rising after {steps} steps, and has no slope left. A "
-                "first-order search gives no standard errors."
+                f"The log-likelihood stopped rising after {steps} steps, and has no slope left. "
+                "Standard errors are not computed in a first-order search."
             )
         noise = f", to a Monte Carlo error of {found.error:.2f} standard errors"
         return f"Converged in {steps} steps{noise if found.error else ''}."

@@ -102,7 +102,7 @@ def test_a_threshold_keeps_a_fit_on_the_plain_filter_but_not_a_sampler():
 def test_a_model_with_few_states_is_summed_over(tmp_path):
     model, start, ys, lags, grid = switching.hamilton()
     found = smc.fit(KEY, model, start, ys, inputs=lags)
-    assert found.converged and found.num_steps < 338 / 5 and "all 32 states" in repr(found)
+    assert found.converged and found.num_steps < 338 / 5 and "Grid of 32 states" in repr(found)
     assert found.log_likelihood == pytest.approx(switching.MAXIMUM, abs=1e-3)
     ours, all_states = (
         np.column_stack(jax.tree.leaves(g.points)) for g in (found.chosen_method, grid)
@@ -167,6 +167,6 @@ def test_the_samplers_choose_kalman():
     call = KEY, model, dist.Normal(), [1.0, 2.0]
     for found in (estimation.pmmh(*call), estimation.temper(*call, num_samples=4096)):
         assert found.chosen_method == smc.Kalman() and "Kalman()" in repr(found)
-        assert found.method == smc.ParticleFilter(128)
+        assert isinstance(found.method, smc.ParticleFilter) and found.method.num_particles == 128
         # The posterior is N(3/4, 1/2), and each sampler has over 1,000 effective draws.
         assert np.mean(found.samples) == pytest.approx(0.75, abs=4 * (0.5 / 1000) ** 0.5)

@@ -43,7 +43,7 @@ def test_the_default_fit_of_birth_and_death():
 
 @pytest.mark.optimized
 def test_the_profile_of_a_model_that_is_fitted_by_its_values():
-    ys = mechanistic.counts(50)
+    ys = mechanistic.counts(150)
 
     def exact(v):
         return mechanistic.birth_death_log_likelihood(ys, *v)

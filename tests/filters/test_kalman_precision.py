@@ -305,5 +305,6 @@ def test_a_large_offset_is_named_where_it_costs_digits():
     for offset in (0.0, 1e4):
         assert_allclose(fit(offset).standard_errors["level_variance"], 0.128, rtol=0.05)
     for offset in (6e4, 1e6):
-        with pytest.warns(smc.FilterWarning, match="offset.*float64"):
+        with pytest.warns(smc.FilterWarning, match="float64") as caught:
             assert not fit(offset).converged
+        assert "offset" in str(caught[-1].message)
