@@ -66,7 +66,7 @@ class StepData(Record):
         return functools.reduce(jnp.logical_and, flags)
 
 
-def as_inputs(inputs: Data, num_steps: int) -> PyTree:
+def as_inputs(inputs: Data, num_steps: int, compare_labels: bool = True) -> PyTree:
     """`inputs` as arrays, which must have a row for each of `num_steps` steps."""
     given, inputs = inputs, as_arrays("inputs", inputs)
     if any(leaf.shape[:1] != (num_steps,) for leaf in jax.tree.leaves(inputs)):
@@ -74,7 +74,8 @@ def as_inputs(inputs: Data, num_steps: int) -> PyTree:
             f"inputs must have one row for each of the {num_steps} steps, but it is "
             f"{describe(inputs)}. Time is the leading axis; a constant belongs in params."
         )
-    shared_labels(inputs=given)
+    if compare_labels:
+        shared_labels(inputs=given)
     warn_of_rounding("inputs", given, inputs)
     return inputs
 
@@ -117,7 +118,9 @@ def as_series(ys: Data, inputs: Data = None, mask: Data = None) -> Series:
         )
     if len(leaves[0]) == 0:
         raise ValueError("ys is empty. It needs at least one observation.")
-    series = Series(ys, _as_mask(mask, ys, 1), as_inputs(inputs, len(leaves[0])))
+    series = Series(
+        ys, _as_mask(mask, ys, 1), as_inputs(inputs, len(leaves[0]), compare_labels=False)
+    )
     warn_of_rounding("ys", given["ys"], _without_masked(series), kinds="fiu")
     _compare_columns(given["ys"], mask, 1)
     return labelled(series, shared_labels(**given))

@@ -18,7 +18,7 @@ def warn_if_panel(model: Model, params: Params, ys: Data, series: Series) -> Non
         return
     count, length = series.ys.shape[:2]
     inputs = jax.tree.map(lambda a: a[0] if a.shape[1:2] == (length,) else a[:1], series.inputs)
-    if length > 1 and all(
+    if min(count, length) > 1 and all(
         _serves(model, params, own, length) for own in (series, Series(series.ys[0], None, inputs))
     ):
         warn(

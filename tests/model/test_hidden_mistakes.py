@@ -137,7 +137,7 @@ def test_a_value_outside_the_support_is_named_before_any_filter_runs(
 
 def test_a_support_that_the_state_or_a_parameter_may_widen_is_not_refused():
     for law in (lambda p, x, ctx: dist.Gamma(1.0, p), lambda p, x, ctx: dist.Uniform(x - p, x + p)):
-        estimation._arguments.check_data(walk_seen_by(law), 0.1, [0.0], as_series([0.0, 9.0]))
+        smc._likelihood.arguments.check_data(walk_seen_by(law), 0.1, [0.0], as_series([0.0, 9.0]))
 
 
 @pytest.mark.parametrize("method", [smc.Kalman(), smc.ParticleFilter(4096), smc.TwistedFilter(8)])
