@@ -13,7 +13,8 @@ from pathlib import Path
 import jax
 import pytest
 
-from smcjax.cli._cache import _processor
+from smcjax._core.disk import processor
+from smcjax._core.jit import forget_programs
 
 QUICK = not os.environ.get("SMCJAX_TEST_OPTIMIZED")
 
@@ -35,7 +36,7 @@ COLLECTED = pytest.StashKey[set]()
 
 def pytest_configure(config):
     if cache := getattr(config, "cache", None):
-        jax.config.update("jax_compilation_cache_dir", str(cache.mkdir(f"jax-{_processor()}")))
+        jax.config.update("jax_compilation_cache_dir", str(cache.mkdir(f"jax-{processor()}")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         # A worker may read a file that the other is still writing. It then compiles for itself.
         config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation")
@@ -70,6 +71,7 @@ def stale_slow_lines(pytestconfig):
 def own_cache_folder(tmp_path_factory):
     """Keeps the command line's compiled programs out of the user's folder."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ.pop("SMCJAX_CACHE", None)
 
 
 @pytest.fixture(autouse=True)
@@ -85,4 +87,4 @@ def forget_compiled_programs():
     if os.path.exists("/proc/self/maps"):
         with open("/proc/self/maps", "rb") as maps:
             if sum(1 for _ in maps) > 30_000:
-                jax.clear_caches()
+                forget_programs()

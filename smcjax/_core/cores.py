@@ -5,14 +5,14 @@ import contextlib
 import contextvars
 import os
 import threading
-import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax.extend.core import Jaxpr, Primitive, get_opaque_trace_state, jaxprs_in_params
 
 from smcjax._core.context import setting
+from smcjax._core.disk import REPORTING
 
 Result = TypeVar("Result")
 
@@ -22,10 +22,10 @@ with jax.core.eval_context():
 _LAPACK = {"geqrf", "geqp3"} | {
     p.name for p in vars(jax.lax.linalg).values() if isinstance(p, Primitive)
 }
-_factorising: "weakref.WeakKeyDictionary[Jaxpr, bool]" = weakref.WeakKeyDictionary()
 _turn = threading.Lock()
 # JAX's context managers, such as `jax.enable_x64`. What they set holds in one thread only.
 _SWITCHES = [each for each in vars(jax).values() if isinstance(each, type(jax.enable_x64))]
+_DECISIVE = [switch for switch in _SWITCHES if not REPORTING.search(switch.name)]
 _share = contextvars.ContextVar[int | None]("share", default=None)
 
 
@@ -42,7 +42,7 @@ def on_one_cpu() -> bool:
 def num_workers() -> int:
     """How many calls `on_all_cores` makes at a time."""
     # Another thread could not take part in a trace, even one that has given it no tracer yet.
-    plain = _is_untraced() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    plain = is_untraced() and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
     # Programs that span devices must be started in the same order on all of them.
     return (_share.get() or num_cores()) if on_one_cpu() and plain else 1
 
@@ -66,31 +66,32 @@ def as_one_of(threads: int) -> Callable[[], contextlib.AbstractContextManager[No
     return context
 
 
-def _is_untraced() -> bool:
+def is_untraced() -> bool:
     return bool(get_opaque_trace_state() == _UNTRACED)
 
 
-def call_in_turn(program: Any, *arguments: object) -> Any:
-    """Calls a jitted `program`. Threads take turns at those that factorise batches of matrices.
+def jax_settings() -> tuple[object, ...]:
+    """Those of this thread that may change what a program computes."""
+    return tuple(switch.value for switch in _DECISIVE)
+
+
+def in_turn(call: Callable[[], Result], factorises: Callable[[], bool]) -> Result:
+    """`call()`. Threads take turns at a program that `factorises` batches of matrices.
 
     On a CPU, jaxlib shares such a batch among XLA's threads, and blocks one of them until it is
     done. With as many batches under way as there are cores, none is left to do the work.
     """
-    beside_others = threading.current_thread() is not threading.main_thread() and _is_untraced()
-    if beside_others and jax.default_backend() == "cpu":
-        jaxpr = program.trace(*arguments).jaxpr.jaxpr
-        if jaxpr not in _factorising:
-            _factorising[jaxpr] = _factorises_batches(jaxpr)
-        if _factorising[jaxpr]:
-            with _turn:
-                return jax.block_until_ready(program(*arguments))
-    return program(*arguments)
+    beside_others = threading.current_thread() is not threading.main_thread() and is_untraced()
+    if beside_others and jax.default_backend() == "cpu" and factorises():
+        with _turn:
+            return jax.block_until_ready(call())
+    return call()
 
 
-def _factorises_batches(jaxpr: Jaxpr) -> bool:
+def factorises_batches(jaxpr: Jaxpr) -> bool:
     return any(
         (each.primitive.name in _LAPACK and getattr(each.invars[0].aval, "ndim", 0) > 2)
-        or any(map(_factorises_batches, jaxprs_in_params(each.params)))
+        or any(map(factorises_batches, jaxprs_in_params(each.params)))
         for each in jaxpr.eqns
     )
 

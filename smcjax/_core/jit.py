@@ -1,10 +1,10 @@
 """`jax.jit` for arguments that mix arrays with other things, and that frees what it compiles."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import sys
-import threading
 import types
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -17,59 +17,72 @@ from jax.tree_util import PyTreeDef
 
 from smcjax._core.checks import in_smcjax
 from smcjax._core.context import precise_products
-from smcjax._core.cores import call_in_turn, num_cores, on_one_cpu
+from smcjax._core.cores import is_untraced, jax_settings, num_cores, on_one_cpu
+from smcjax._core.digest import Opaque, digest
 from smcjax._core.loops import with_whole_loops
+from smcjax._core.programs import CODE, MOST_PROGRAMS, Latest, Program, is_plain_call
 from smcjax._core.records import Settings
-from smcjax._core.trees import PyTree, default_float
+from smcjax._core.trees import PyTree, default_float, is_traced
 from smcjax._core.types import Data
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Code = TypeVar("Code", bound="UserCode")
 
-
-# A program holds megabytes and hundreds of memory maps, so only this many of the latest are kept:
-# for each model, and for all calls that have none of the user's.
-_MOST_PROGRAMS = 64
 # An estimator's programs are the largest, so each is kept for only this many shapes of the data.
 _MOST_SHAPES = 6
 
 
+class Unserved(Exception):
+    """A program needs more of some `UserCode` than its `Reading` holds."""
+
+
+class Reading(NamedTuple):
+    """What some `UserCode` computes: `build(numbers)` can take its place."""
+
+    build: Callable[[list[Array]], "UserCode"]
+    numbers: list[Array]
+
+
 class _Call(NamedTuple):
-    """All that decides a program, but for the shapes of its arrays."""
+    """All that decides a program, but for its arrays.
+
+    Attributes:
+        editions: Those of the `UserCode` in the skeleton.
+        readings: For each place in the skeleton where a reading stands, its count of numbers.
+    """
 
     function: Callable[..., PyTree]
     skeleton: "Skeleton"
     options: "_Options"
-    editions: tuple[int, ...]
     brief: bool
+    editions: tuple[int, ...] = ()
+    readings: tuple[tuple[int, int], ...] = ()
 
-    def program(self) -> Callable[..., PyTree]:
+    def program(self, variant: Hashable) -> Program:
         flags = _cpu_flags() if self.brief else None
 
-        def compiled(arrays: list[Array], true: Any) -> PyTree:
-            arguments = self.skeleton.fill(arrays)
-            run = functools.partial(self.function, *arguments, **self.options.values)
+        def compiled(arrays: Sequence[Array]) -> PyTree:
+            true, *arrays = arrays
+
+            def run() -> PyTree:
+                others: list[Any] = list(self.skeleton.others)
+                rest = iter(arrays[others.count(None) :])
+                for place, count in self.readings:
+                    others[place] = others[place](list(itertools.islice(rest, count)))
+                arguments = Skeleton(self.skeleton.structure, tuple(others)).fill(arrays)
+                return self.function(*arguments, **self.options.values)
+
             with precise_products():
                 return with_whole_loops(run, true) if flags else run()
 
         compiled.__name__ = compiled.__qualname__ = self.function.__name__
-        return jax.jit(compiled, compiler_options=flags)
-
-
-class _Programs:
-    """The programs that were used last. Each serves one shape, so that dropping it frees it."""
-
-    def __init__(self) -> None:
-        self._kept: dict[tuple[_Call, Hashable], Callable[..., PyTree]] = {}
-
-    def get(self, call: _Call, shapes: Hashable, most_shapes: int) -> Callable[..., PyTree]:
-        if (program := self._kept.pop((call, shapes), None)) is None:
-            program, alike = call.program(), [key for key in self._kept if key[0] == call]
-            if len(alike) >= most_shapes:
-                del self._kept[alike[0]]
-            if len(self._kept) >= _MOST_PROGRAMS:
-                del self._kept[next(iter(self._kept))]
-        self._kept[call, shapes] = program
-        return program
+        try:
+            name = digest(self, str(variant), flags) if not any(self.editions) else ""
+        except Opaque:
+            if self.readings:
+                raise Unserved from None
+            name = ""
+        return Program(compiled, flags, name)
 
 
 def _cpu_flags() -> dict[str, object] | None:
@@ -85,17 +98,16 @@ def _cpu_flags() -> dict[str, object] | None:
     return flags | ({"xla_cpu_use_fusion_emitters": False} if version == (0, 10) else {})
 
 
-_lock = threading.RLock()
 _SHARED = 0
 _editions = itertools.count(_SHARED + 1)
-_caches = {_SHARED: _Programs()}
+_caches: dict[int, Latest[Program]] = {_SHARED: Latest()}
 
 
 class UserCode(Settings):
     """Settings that hold a user's functions, and own the programs that are compiled from them.
 
     A function may read a global that has since changed, so no two instances share a program, unless
-    all their functions are this package's own. The programs are freed with the instance.
+    all their functions are this package's own, or they are given `with_reading`.
     """
 
     @classmethod
@@ -115,7 +127,7 @@ def _edition(code: UserCode) -> int:
         edition = next(_editions) if _holds_user_function(code) else _SHARED
         vars(code)["_edition"] = edition
         if edition != _SHARED:
-            _caches[edition] = _Programs()
+            _caches[edition] = Latest()
             weakref.finalize(code, _caches.pop, edition).atexit = False
     return vars(code)["_edition"]
 
@@ -131,17 +143,33 @@ def _holds_user_function(value: object) -> bool:
     elif isinstance(value, tuple | list | dict):
         parts = value.values() if isinstance(value, dict) else value
     else:
-        return callable(value) and not in_smcjax(value)
+        return (callable(value) and not in_smcjax(value)) or is_traced(value)
     return any(map(_holds_user_function, parts))
+
+
+def _copy(code: Code, **attributes: object) -> Code:
+    copy = object.__new__(type(code))
+    vars(copy).update(code.__getstate__(), _edition=_edition(code), **attributes)
+    return copy
 
 
 def _stand_in(code: UserCode) -> UserCode:
     """An equal copy for the programs to hold, since they must not keep their owner alive."""
     if "_stand_in" not in vars(code):
-        copy = object.__new__(type(code))
-        vars(copy).update(code.__getstate__(), _edition=_edition(code), _stand_in=None)
-        vars(code)["_stand_in"] = copy
+        vars(code)["_stand_in"] = _copy(code, _stand_in=None)
     return vars(code)["_stand_in"] or code
+
+
+def with_reading(code: Code, reading: Reading) -> Code:
+    """An equal copy, whose programs are those of all code with that `reading.build`."""
+    return _copy(code, _reading=reading, _owner=code, _stand_in=_stand_in(code))
+
+
+def forget_programs() -> None:
+    """Frees all that has been compiled."""
+    for cache in (*_caches.values(), CODE):
+        cache.clear()
+    jax.clear_caches()
 
 
 class Skeleton(Settings):
@@ -159,6 +187,10 @@ class Skeleton(Settings):
 
 def partition(tree: PyTree) -> tuple[list[Array], Skeleton]:
     """The arrays and numbers of `tree`, and all the rest."""
+    return _partition(tree)[:2]
+
+
+def _partition(tree: PyTree) -> tuple[list[Array], Skeleton, list[object]]:
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, UserCode))
     arrays = list(map(_as_array, leaves))
     if "equinox" in sys.modules and any(type(leaf) is int for leaf in leaves):
@@ -171,7 +203,7 @@ def partition(tree: PyTree) -> tuple[list[Array], Skeleton]:
         None if array is not None else _stand_in(leaf) if isinstance(leaf, UserCode) else leaf
         for leaf, array in zip(leaves, arrays, strict=True)
     )
-    return [array for array in arrays if array is not None], Skeleton(structure, others)
+    return [array for array in arrays if array is not None], Skeleton(structure, others), leaves
 
 
 def is_module(node: object) -> bool:
@@ -205,7 +237,7 @@ class _Options(Settings):
 
 def jit(function: Function) -> Function:
     """Traces the arrays and numbers in the positional arguments. Keywords are static."""
-    return _jit(function, _MOST_PROGRAMS, brief=False)
+    return _jit(function, MOST_PROGRAMS, brief=False)
 
 
 def large_jit(function: Function) -> Function:
@@ -222,17 +254,59 @@ def brief_jit(function: Function) -> Function:
     return _jit(function, _MOST_SHAPES, brief=True)
 
 
+def kinds_of(arrays: Sequence[Array]) -> tuple[Hashable, ...]:
+    """The shape of each, and the type that it has in a program."""
+    return tuple(
+        (array.shape, jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
+        for array in arrays
+    )
+
+
+def ahead(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Begins to compile a `jit` function's call, while the caller goes on to trace the next.
+
+    It returns zeros in the shapes of the results.
+    """
+
+    def prepare(program: Program, arrays: Sequence[Array]) -> PyTree:
+        if not is_plain_call(arrays):
+            return program(arrays)
+        return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), program.prepare(arrays))
+
+    return function.with_program(prepare, arguments, {})  # type: ignore[attr-defined]
+
+
 def _jit(function: Function, most_shapes: int, brief: bool) -> Function:
+    def with_program(use: Callable[..., PyTree], arguments: PyTree, options: Any) -> PyTree:
+        def attempt(call: _Call, arrays: list[Any], cache: Latest[Program]) -> PyTree:
+            variant = kinds_of(arrays), jax_settings()
+            program = cache.get(call, variant, lambda: call.program(variant), most_shapes)
+            return use(program, [np.True_, *arrays])
+
+        arrays, skeleton, leaves = _partition(arguments)
+        codes = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, UserCode)}
+        call = _Call(function, skeleton, _Options(options), brief)
+        readings: dict[int, Any] = {at: vars(code).get("_reading") for at, code in codes.items()}
+        editions = tuple(map(_edition, codes.values()))
+        # A stand-in can outlive its owner, inside a derivative rule that JAX calls later.
+        own = _caches.get(max(editions, default=_SHARED), _caches[_SHARED])
+        if readings and all(readings.values()) and is_untraced():
+            others = [
+                readings[at].build if at in codes else o for at, o in enumerate(skeleton.others)
+            ]
+            shared = call._replace(
+                skeleton=Skeleton(skeleton.structure, tuple(others)),
+                readings=tuple((at, len(each.numbers)) for at, each in readings.items()),
+            )
+            numbers = [array for each in readings.values() for array in each.numbers]
+            if not own.has(call._replace(editions=editions), (kinds_of(arrays), jax_settings())):
+                with contextlib.suppress(Unserved):
+                    return attempt(shared, arrays + numbers, _caches[_SHARED])
+        return attempt(call._replace(editions=editions), arrays, own)
+
     @functools.wraps(function)
     def run(*arguments: PyTree, **options: object) -> PyTree:
-        arrays, skeleton = partition(arguments)
-        editions = [_edition(other) for other in skeleton.others if isinstance(other, UserCode)]
-        # A stand-in can outlive its owner, inside a derivative rule that JAX calls later.
-        cache = _caches.get(max(editions, default=_SHARED), _caches[_SHARED])
-        call = _Call(function, skeleton, _Options(options), tuple(editions), brief)
-        # Threads that ask at once must get one program, which JAX then compiles once.
-        with _lock:
-            program = cache.get(call, tuple(array.shape for array in arrays), most_shapes)
-        return call_in_turn(program, arrays, np.True_ if brief else None)
+        return with_program(Program.__call__, arguments, options)
 
+    vars(run)["with_program"] = with_program
     return cast(Function, run)

@@ -2,9 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
+from collections.abc import Iterator
 from types import TracebackType
 from typing import Any
+
+# The bars that are showing. The thread that compiles need not be the one that opened them.
+_showing: list[Any] = []
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Within this, the latest bar says that a program is being compiled."""
+    bars = [(bar, bar.postfix) for bar in _showing[-1:] if bar.postfix != "compiling"]
+    for bar, _ in bars:
+        bar.set_postfix_str("compiling")
+    try:
+        yield
+    finally:
+        for bar, before in bars:
+            bar.set_postfix_str(before or "")
 
 
 def _in_notebook() -> bool:
@@ -58,6 +76,8 @@ class Progress:
         self._bar.update(steps)
 
     def __enter__(self) -> Progress:
+        if self._bar is not None:
+            _showing.append(self._bar)
         return self
 
     def __exit__(
@@ -67,4 +87,5 @@ class Progress:
         traceback: TracebackType | None,
     ) -> None:
         if self._bar is not None:
+            _showing[:] = [bar for bar in _showing if bar is not self._bar]
             self._bar.close()

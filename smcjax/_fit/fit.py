@@ -13,8 +13,10 @@ from smcjax._fit.approach import Approach, Ascent
 from smcjax._fit.constant import is_all_constant
 from smcjax._fit.objective import Objective
 from smcjax._fit.result import FitResult, reported
-from smcjax._likelihood.arguments import check_data, checked_transform, generic_params
-from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.arguments import (
+    checked_likelihood,
+    checked_transform,
+)
 from smcjax._likelihood.natural import MOST_PARAMETERS, start_of
 from smcjax._model.data import as_series
 from smcjax._model.model import Model
@@ -125,14 +127,13 @@ def fit(
     check_call("fit", key, model, method)
     series = as_series(ys, inputs, mask)
     transform = checked_transform("fit", key, model, params, series, constraints, fixed, free)
-    check_data(model, generic_params(transform), ys, series)
-    objective = Objective(key, Likelihood(model, transform, series))
-    choice = choose(key, objective.likelihood, method)
-    try:
-        with Progress(progress, "fit") as bar:
+    objective = Objective(key, checked_likelihood(model, transform, ys, series, method))
+    with Progress(progress, "fit") as bar:
+        choice = choose(key, objective.likelihood, method)
+        try:
             found = search(objective, choice, options, objective.identity(), bar)
-    except ImpossibleStart as error:
-        raise objective.explained(error, choice.method) from None
+        except ImpossibleStart as error:
+            raise objective.explained(error, choice.method) from None
     return reported(objective.likelihood, choice, found)
 
 

@@ -1,6 +1,6 @@
 """A `Likelihood` as the optimiser sees it: compiled, with numbered keys, and in NumPy."""
 
-import contextlib
+import functools
 import warnings
 from typing import Any
 
@@ -8,16 +8,14 @@ import jax
 import numpy as np
 
 from smcjax._core.checks import listed
-from smcjax._core.jit import brief_jit, large_jit
 from smcjax._core.records import Record, brief, static_field
 from smcjax._core.trees import default_float, index
 from smcjax._core.types import Key, PyTree, Scalar
 from smcjax._core.warnings import FilterWarning
-from smcjax._likelihood.likelihood import Likelihood, Scores, Terms
-from smcjax._likelihood.natural import MOST_PARAMETERS, start_of, started_at
+from smcjax._likelihood.compiled import Compiled
+from smcjax._likelihood.likelihood import Likelihood, Scores
+from smcjax._likelihood.natural import start_of
 from smcjax._model.transform import Free
-from smcjax._numerics import prng
-from smcjax._numerics.derivatives import unguarded
 from smcjax._optimize.evaluation import (
     SOUND,
     Degeneracy,
@@ -30,13 +28,10 @@ from smcjax._optimize.evaluation import (
 from smcjax._optimize.history import History
 from smcjax._optimize.loop import ImpossibleStart
 from smcjax._optimize.problem import FEW_COORDINATES, Problem
-from smcjax._plan.pilot import reference_for
 from smcjax._plan.planner import through_draws
 from smcjax._tasks.filter import log_likelihood
 from smcjax.filters._collapse import Collapse, collapse_advice
-from smcjax.filters._method import Method, tuning_of
-from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._filter import is_vetted
+from smcjax.filters._method import Method
 
 # A panel's filter counts as collapsed if that of this share of its series has.
 _COLLAPSED_SHARE = 0.1
@@ -49,6 +44,10 @@ class Objective(Record):
     likelihood: Likelihood
     rough: bool = static_field(default=False)
 
+    @functools.cached_property
+    def compiled(self) -> Compiled:
+        return Compiled(self.likelihood)
+
     def evaluate(self, method: Method, free: Vector, stream: int, scores: bool) -> Evaluation:
         return as_evaluation(
             self._derivatives(method, free, stream, None if scores else False), scores
@@ -58,7 +57,7 @@ class Objective(Record):
         return as_evaluation(self._derivatives(method, free, stream, True), False).gradient
 
     def run_once(self, method: Method, free: Vector, stream: int, number: int) -> Run:
-        found = jax.device_get(_terms(self, method, free, stream, number))
+        found = self.compiled.terms(method, self.key, free, stream, number)
         terms, faults = found.increments.astype(float).ravel(), _degeneracy(found.collapse)
         return Run(float(found.value), terms, int(found.status.max()), faults)
 
@@ -95,9 +94,8 @@ class Objective(Record):
             )
         params, series = likelihood.transform.params, likelihood.series
         if likelihood.members is not None:
-            failed = np.flatnonzero(
-                np.asarray(_terms(self, method, start, 0, 0).status)
-            ).tolist() or [0]
+            statuses = self.compiled.terms(method, key, start, 0, 0).status
+            failed = np.flatnonzero(statuses).tolist() or [0]
             numbers = listed(failed)
             where = [f"The filter failed on the series numbered [{numbers}]. The first follows."]
             params, series = likelihood.member(params, failed[0])
@@ -124,41 +122,7 @@ class Objective(Record):
     def _derivatives(
         self, method: Method, free: Vector, stream: int, signed: bool | None
     ) -> Scores:
-        """The steps' scores if `signed` is None, and else the gradient."""
-        likelihood, reference = self.likelihood, None
-        if is_vetted(method) and likelihood.members is None and len(free) <= MOST_PARAMETERS:
-            # The pilot has compiled this search already.
-            params = started_at(likelihood.transform, free).params
-            reference, _ = reference_for(
-                self.key, likelihood.model, params, likelihood.series, stream
-            )
-        compiled = _of_small_steps if tuning_of(method).small_steps else _of_large_steps
-        return compiled(
-            self, method, free, stream, reference, None if signed is None else np.bool_(signed)
-        )
-
-
-def _derivatives(
-    objective: Objective,
-    method: Method,
-    free: Any,
-    stream: int,
-    reference: Reference | None,
-    signed: Any,
-) -> Scores:
-    method = method if reference is None else method._replace(_reference=reference)
-    call, likelihood = (method, prng.fold_in(objective.key, stream), free), objective.likelihood
-    with unguarded() if objective.rough else contextlib.nullcontext():
-        return likelihood.scores(*call) if signed is None else likelihood.gradient(*call, signed)
-
-
-_of_large_steps, _of_small_steps = large_jit(_derivatives), brief_jit(_derivatives)
-
-
-@large_jit
-def _terms(objective: Objective, method: Method, free: Any, stream: int, number: int) -> Terms:
-    key = jax.random.fold_in(prng.fold_in(objective.key, stream), number)
-    return objective.likelihood.run(method, key, free)
+        return self.compiled.derivatives(method, self.key, free, stream, signed, self.rough)
 
 
 def _value(objective: Objective, method: Method, free: Free) -> Scalar:

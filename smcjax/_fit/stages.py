@@ -143,13 +143,15 @@ def _one_pass(problem: Problem, x: Vector, spread: Vector, steps: Vector) -> Eva
     history, method = problem.history, problem.method._replace(quasi_random=False)
 
     def compute() -> Evaluation:
-        call: Any = (
-            problem.objective,
-            method,
-            *as_point(np.array([x, spread, steps])),
-            history.count,
-        )
+        objective = problem.objective
+        assert isinstance(objective, Objective)
+        compiled = objective.compiled
+        vectors = compiled.widen(as_point(np.array([x, spread, steps])))
+        call = compiled.general, method, objective.key, *vectors, history.count
         found = problem.timed(lambda: jax.device_get(_pass(*call)), 1)
+        found = found._replace(
+            swarm=found.swarm[:, compiled.places], estimate=found.estimate[compiled.places]
+        )
         mean = np.where(np.isfinite(found.estimate), found.estimate, x)
         runs = np.concatenate([np.ones(CENTRES), mean, np.nan_to_num(found.swarm.std(0))])
         return of_scores(float(found.log_likelihood), np.zeros((1, len(x))))._replace(runs=runs)
@@ -159,13 +161,16 @@ def _one_pass(problem: Problem, x: Vector, spread: Vector, steps: Vector) -> Eva
 
 @jit
 def _pass(
-    objective: Objective, method: ParticleFilter, free: Any, spread: Any, steps: Any, stream: int
+    likelihood: Likelihood,
+    method: ParticleFilter,
+    key: Key,
+    free: Any,
+    spread: Any,
+    steps: Any,
+    stream: int,
 ) -> Pass:
-    swarm_key, key = jax.random.split(prng.fold_in(objective.key, stream))
-    noise, likelihood = (
-        prng.normal(swarm_key, (method.num_particles, len(free))),
-        objective.likelihood,
-    )
+    swarm_key, key = jax.random.split(prng.fold_in(key, stream))
+    noise = prng.normal(swarm_key, (method.num_particles, len(free)))
     walk = Walk(likelihood.transform, free[None] + spread[None] * noise, steps)
     return swarm_pass(key, likelihood.model, walk, likelihood.series, method)
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from smcjax._core.records import Record
 from smcjax._core.trees import take
 from smcjax._core.types import Flag, Key, Params, PyTree, Scalar
-from smcjax._model.data import Series
+from smcjax._model.data import Series, is_real, stack_steps
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._model.transform import Free, ParameterTransform
@@ -61,4 +61,9 @@ def swarm_pass(key: Key, model: Model, walk: Walk, series: Series, method: Parti
     swarm = sample_states(scanned.state, draw_key, len(walk.swarm)).free
     means, saw_nan = scanned.outputs
     # The swarm's last place leans towards the last observations. Its average does not.
-    return Pass(swarm, means.mean(0), scanned.log_likelihood, saw_nan.any())
+    return Pass(
+        swarm,
+        means.mean(0, where=is_real(stack_steps(series))[:, None]),
+        scanned.log_likelihood,
+        saw_nan.any(),
+    )

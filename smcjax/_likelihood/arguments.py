@@ -8,11 +8,14 @@ from smcjax._core.records import Record
 from smcjax._core.trees import index, is_traced
 from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._core.warnings import warn
+from smcjax._likelihood.likelihood import Likelihood
 from smcjax._likelihood.natural import start_of, started_at
+from smcjax._likelihood.padding import padded
 from smcjax._model.checked_start import CheckedStart
 from smcjax._model.data import Series, stack_steps
 from smcjax._model.model import Model
 from smcjax._model.nesting import warn_if_panel
+from smcjax._model.reading import read
 from smcjax._model.step import StepModel
 from smcjax._model.support import outside_support, suspect_steps
 from smcjax._model.transform import (
@@ -38,7 +41,9 @@ def check_data(
     warn_if_panel(model, params, ys, series)
     if is_traced((params, series)):
         return
-    suspects = suspect_steps(model, params, series, time_axes=1 if ys is not None else 2)
+    is_panel = ys is None
+    whole = series if is_panel else padded(series)
+    suspects = suspect_steps(model, params, whole, time_axes=1 + is_panel)
     for *number, t in np.argwhere(False if suspects is None else np.asarray(suspects))[:1]:
         data = index(stack_steps(jax.tree.map(jnp.asarray, index(series, tuple(number)))), t)
         if cause := outside_support(StepModel(model, params, data)):
@@ -46,6 +51,16 @@ def check_data(
             if not skips_failures:
                 raise ValueError(message)
             warn(message)
+
+
+def checked_likelihood(
+    model: Model, transform: ParameterTransform, ys: Data, series: Series, method: object
+) -> Likelihood:
+    """That of one series, for a search by `method`. The data are checked against the model."""
+    params = generic_params(transform)
+    model = read(model, params, series, method, transform.slots)
+    check_data(model, params, ys, series)
+    return Likelihood(model, transform, series)
 
 
 def generic_params(transform: ParameterTransform) -> Params:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from smcjax._core.records import Record, static_field
 from smcjax._core.trees import index
 from smcjax._core.types import Flag, Integer, Key, Params, PyTree, Scalar
-from smcjax._likelihood.padding import Padded, Panel
+from smcjax._likelihood.padding import Panel
 from smcjax._likelihood.spread import Layout, spread
 from smcjax._likelihood.varying import Varying
 from smcjax._model.data import Series, extent
@@ -175,9 +175,9 @@ class Likelihood(Record):
 
         def run(place: Integer) -> Any:
             number = chosen[place]
-            return task(Padded(method), prng.fold_in(key, number), number, panel.padded(number))
+            return task(method, prng.fold_in(key, number), number, panel.padded(number))
 
-        like = key, self.model, self._params(free, 0), panel.padded(0), Padded(method)
+        like = key, self.model, self._params(free, 0), panel.padded(0), method
         found = spread(run, members.size, members.layout, like)
         return found._replace(value=count / members.size * accurate_sum(found.value))
 

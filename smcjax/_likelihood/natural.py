@@ -37,13 +37,28 @@ def _elements(tree: PyTree) -> dict[str, float]:
 
 
 @brief_jit
-def _natural(transform: ParameterTransform, free: ArrayLike) -> tuple[list[Array], list[Array]]:
-    """The estimated leaves, and for few parameters their derivatives."""
+def _natural(
+    transform: ParameterTransform, free: ArrayLike, few: bool
+) -> tuple[list[Array], list[Array]]:
+    """The estimated leaves, and for `few` parameters their derivatives."""
 
     def leaves(free: Any) -> list[Array]:
         return transform.estimated(transform.from_free(free))
 
-    return leaves(free), jax.jacfwd(leaves)(free) if transform.size <= MOST_PARAMETERS else []
+    return leaves(free), jax.jacfwd(leaves)(free) if few else []
+
+
+def _at(transform: ParameterTransform, free: Vector) -> tuple[list[Array], list[Array]]:
+    """`_natural` of the widened transform, for the leaves that `transform` estimates."""
+    wide, places = transform.widened
+    vector = np.zeros(wide.size, default_float())
+    vector[places] = free
+    own = {slot.leaf for slot in transform.slots}
+    leaves, derivatives = (
+        [part for part, slot in zip(parts, wide.slots, strict=False) if slot.leaf in own]
+        for parts in _natural(wide, vector, transform.size <= MOST_PARAMETERS)
+    )
+    return leaves, derivatives
 
 
 @brief_jit
@@ -53,12 +68,13 @@ def _to_free(transform: ParameterTransform) -> Free:
 
 def start_of(transform: ParameterTransform) -> Vector:
     """The free vector of the start."""
-    return np.asarray(_to_free(transform), np.float64)
+    wide, places = transform.widened
+    return np.asarray(_to_free(wide), np.float64)[places]
 
 
 def leaves_at(transform: ParameterTransform, free: Vector) -> list[Array]:
     """The estimated leaves, in the user's units."""
-    return _natural(transform, np.asarray(free, default_float()))[0]
+    return _at(transform, free)[0]
 
 
 def started_at(transform: ParameterTransform, free: Vector) -> ParameterTransform:
@@ -89,13 +105,14 @@ class Estimates(NamedTuple):
 
 def estimates(transform: ParameterTransform, free: Vector, covariance: Matrix | None) -> Estimates:
     """The delta method, for a free vector and its covariance (NaN where there is none)."""
-    leaves, derivatives = _natural(transform, np.asarray(free, default_float()))
+    leaves, derivatives = _at(transform, free)
     names, moves = element_names(transform)
     errors, whole = np.where(moves, np.nan, 0), None
     if derivatives:
         if covariance is None:
             covariance = np.full((transform.size,) * 2, np.nan)
-        jacobian = np.concatenate([np.asarray(d).reshape(-1, transform.size) for d in derivatives])
+        rows = [np.asarray(d).reshape(-1, d.shape[-1]) for d in derivatives]
+        jacobian = np.concatenate(rows)[:, transform.widened[1]]
         unknown = _touched(transform, np.isnan(np.diag(covariance)))
         whole = jacobian @ np.nan_to_num(covariance) @ jacobian.T
         whole[unknown] = whole[:, unknown] = np.nan

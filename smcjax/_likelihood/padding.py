@@ -1,32 +1,33 @@
-"""Series padded to one length, and a method that stands still on the padding."""
+"""Series padded to a common length: those of a panel, and those that are to share a program."""
 
-from typing import Any, Self
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smcjax._core.records import Record
-from smcjax._core.trees import PyTree, describe, index, is_float, is_traced, select, zeros_like
-from smcjax._core.types import Key
-from smcjax._model.data import Series, as_series
-from smcjax._model.step import StepModel
-from smcjax._numerics.derivatives import any_in_batch
-from smcjax.filters._method import (
-    Capabilities,
-    Loop,
-    Method,
-    Run,
-    Scanned,
-    StepInfo,
-    num_shards,
-    on_line,
-    run_method,
-    scan_with,
-    step_noise,
-    take_step,
-    with_plain_derivatives,
-)
+from smcjax._core.trees import PyTree, describe, index, is_traced
+from smcjax._model.data import PaddedSeries, Series, as_series
+
+# Programs are compiled for this length, and for it times the powers of `_GROWTH`.
+_ROUND_LENGTH = 1000
+_GROWTH = 1.25
+# Shorter series are all padded to this length, since skipping a few steps takes no time.
+_SHORTEST = 12
+
+
+def padded(series: Series) -> PaddedSeries:
+    """`series` on the host, with its last row repeated up to the next of a few lengths."""
+    if isinstance(series, PaddedSeries):
+        return series
+    length = len(series)
+    power = math.floor(math.log(max(length, _SHORTEST) / _ROUND_LENGTH, _GROWTH))
+    sizes = (math.ceil(round(_ROUND_LENGTH * _GROWTH**k, 6)) for k in range(power, power + 3))
+    places = np.arange(next(size for size in sizes if size >= max(length, _SHORTEST)))
+    rows = jax.tree.map(lambda leaf: np.asarray(leaf)[np.minimum(places, length - 1)], series)
+    return PaddedSeries(rows.ys, rows.mask, rows.inputs, places < length)
 
 
 class Panel(Record):
@@ -35,12 +36,11 @@ class Panel(Record):
     series: Series
     lengths: Any
 
-    def padded(self, number: Any) -> Series:
-        """One series for `Padded`, whose inputs say which steps are real."""
-        series = index(self.series, number)
-        return series._replace(
-            inputs=(series.inputs, jnp.arange(len(series)) < self.lengths[number])
-        )
+    def padded(self, number: Any) -> PaddedSeries:
+        """One of them."""
+        own = index(self.series, number)
+        real = jnp.arange(len(own)) < self.lengths[number]
+        return PaddedSeries(own.ys, own.mask, own.inputs, real, ragged=True)
 
 
 def as_panel(ys: Any, inputs: Any, mask: Any) -> Panel:
@@ -96,68 +96,3 @@ def _full_mask(member: Series) -> PyTree:
 def _form(member: Series) -> Any:
     leaves, structure = jax.tree.flatten(member)
     return structure, [leaf.shape[1:] for leaf in leaves]
-
-
-class Padded(Method):
-    """`method`, on a series from `Panel.padded`. Past its end, the state stays as it is."""
-
-    method: Method
-
-    @property
-    def capabilities(self) -> Capabilities:
-        """What this method can do."""
-        return self.method.capabilities
-
-    @property
-    def _num_shards(self) -> int:
-        return num_shards(self.method)
-
-    @property
-    def _on_line(self) -> Method:
-        inner = on_line(self.method)
-        return self if inner is self.method else Padded(inner)
-
-    def _scan(self, key: Key, steps: StepModel, loop: Loop) -> Scanned:
-        # A method that reads ahead must see the padding as missing data.
-        observed = select(
-            steps.data.inputs[1], steps.data.observed, zeros_like(steps.data.observed)
-        )
-        real = _unwrapped(steps._replace(data=steps.data._replace(observed=observed)))
-        return scan_with(self.method, key, real, lambda method, noise: loop(Padded(method), noise))
-
-    def _noise(self, key: jax.Array) -> PyTree:
-        return step_noise(self.method, key)
-
-    def _advance(self, noise: PyTree, step: StepModel, state: Any) -> tuple[Any, StepInfo]:
-        if state is None:
-            return take_step(self.method, noise, _unwrapped(step), None)
-        active = step.data.inputs[1]
-        traced, shapes = jax.make_jaxpr(
-            lambda: take_step(self.method, noise, _unwrapped(step), state), return_shape=True
-        )()
-        rest = state, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes[1])
-
-        def stepped_or_resting() -> tuple[Any, StepInfo]:
-            # This keeps a NaN past the end out of the gradient. A `cond` on each series' own flag
-            # would too, but batched inside a derivative rule it cannot be transposed.
-            operands = [
-                jnp.where(active, value, jax.lax.stop_gradient(value)) if is_float(value) else value
-                for value in traced.consts
-            ]
-            leaves = jax.core.eval_jaxpr(traced.jaxpr, operands)
-            stepped = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-            return jax.tree.map(lambda new, old: jnp.where(active, new, old), stepped, rest)
-
-        return jax.lax.cond(any_in_batch(active), stepped_or_resting, lambda: rest)
-
-    def _run(self, run: Run, *operands: PyTree) -> PyTree:
-        return run_method(
-            self.method, lambda method, *given: run(Padded(method), *given), *operands
-        )
-
-    def _with_plain_derivatives(self) -> Self:
-        return self._replace(method=with_plain_derivatives(self.method))
-
-
-def _unwrapped(step: StepModel) -> StepModel:
-    return step._replace(data=step.data._replace(inputs=step.data.inputs[0]))

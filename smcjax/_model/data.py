@@ -10,8 +10,17 @@ from jax import Array
 from jaxtyping import Bool
 
 from smcjax._core.labels import AnyRecord, Labels, first_difference, from_index, labelled, labels_of
-from smcjax._core.records import Record
-from smcjax._core.trees import PyTree, describe, is_float, is_traced, leading_size, same_structure
+from smcjax._core.records import Record, static_field
+from smcjax._core.trees import (
+    PyTree,
+    describe,
+    is_float,
+    is_traced,
+    leading_size,
+    same_structure,
+    select,
+    zeros_like,
+)
 from smcjax._core.types import Data, Elements, Flag, Integer, Observation
 from smcjax._core.warnings import warn
 from smcjax._model.arrays import as_arrays, is_array_like
@@ -64,6 +73,25 @@ class StepData(Record):
         """Whether no element of the observation is missing."""
         flags = (leaf.all() for leaf in jax.tree.leaves(self.observed))
         return functools.reduce(jnp.logical_and, flags)
+
+
+class PaddedSeries(Series):
+    """A series that ends in steps which only fill its arrays. A filter stands still on those.
+
+    Attributes:
+        real: False on them, (T,).
+        ragged: Whether it may run under `vmap` beside series of other lengths.
+    """
+
+    real: Data = None
+    ragged: bool = static_field(default=False)
+
+
+class PaddedData(StepData):
+    """A step of a `PaddedSeries`."""
+
+    real: Flag
+    ragged: bool = static_field()
 
 
 def as_inputs(inputs: Data, num_steps: int, compare_labels: bool = True) -> PyTree:
@@ -188,7 +216,16 @@ def stack_steps(series: Series, after: LastStep | None = None) -> StepData:
         lambda first, y: jnp.concatenate([first[None].astype(y.dtype), y[:-1]]), before, ys
     )
     t = jnp.arange(len(series), dtype=jnp.int32) + (0 if after is None else after.t + 1)
-    return StepData(t, ys, observed, series.inputs, y_prev)
+    if not isinstance(series, PaddedSeries):
+        return StepData(t, ys, observed, series.inputs, y_prev)
+    # A method that reads ahead must see the padding as missing data.
+    observed = select(series.real, observed, zeros_like(observed))
+    return PaddedData(t, ys, observed, series.inputs, y_prev, series.real, series.ragged)
+
+
+def is_real(data: StepData) -> Bool[Array, "..."]:
+    """False for each step that is padding."""
+    return data.real if isinstance(data, PaddedData) else jnp.ones(jnp.shape(data.t), bool)
 
 
 def single_step(given: Series, after: LastStep | None = None) -> StepData:

@@ -1,5 +1,6 @@
 """Parameters as one vector of free real numbers, for the estimators to move about in."""
 
+import contextlib
 import difflib
 import functools
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from smcjax._core.checks import listed
 from smcjax._core.jit import is_module
 from smcjax._core.records import Record, Settings, brief, static_field
-from smcjax._core.trees import default_float, is_traced
+from smcjax._core.trees import default_float, is_float, is_traced
 from smcjax._core.types import Params, PyTree, Scalar
 from smcjax._model.constraints import (
     Constraint,
@@ -30,6 +31,11 @@ from smcjax._model.constraints import (
 )
 
 Free: TypeAlias = Float[Array, " P"]
+
+# Up to this many numbers, derivatives in the held ones take less time than compiling without them.
+_ALWAYS_WIDENED = 8
+# With more, the held ones may multiply the number of derivatives by this.
+_MOST_WIDENING = 1.25
 
 
 class _Slot(Settings):
@@ -61,6 +67,8 @@ class ParameterTransform(Record):
 
     params: Params
     slots: tuple[_Slot, ...] = static_field()
+    # The slots that there would be if nothing were held.
+    unheld: tuple[_Slot, ...] = static_field(default=(), compare=False, repr=False)
 
     @property
     def size(self) -> int:
@@ -72,6 +80,25 @@ class ParameterTransform(Record):
         return np.concatenate(
             [np.full(len(s.moving), is_bounded(s.constraint)) for s in self.slots]
         )
+
+    @functools.cached_property
+    def widened(self) -> tuple["ParameterTransform", Int[np.ndarray, " P"]]:
+        """A transform with a place for each held number too, and the places of the free ones.
+
+        What is held is then data, so a change of it compiles nothing. Each place costs a
+        derivative, so with many held numbers this is the transform itself.
+        """
+        size = sum(len(slot.moving) for slot in self.unheld)
+        if not 0 < size <= max(_ALWAYS_WIDENED, _MOST_WIDENING * self.size):
+            return self._replace(unheld=()), np.arange(self.size)
+        leaves, moving = jax.tree.leaves(self.params), {s.leaf: s.moving for s in self.slots}
+        held, places = [], []
+        for slot in self.unheld:
+            moves = np.isin(slot.moving, moving.get(slot.leaf, ()))
+            flags = ~moves if is_elementwise(slot.constraint) else np.array(not moves.any())
+            held.append(flags.reshape(np.shape(leaves[slot.leaf]) if flags.ndim else ()))
+            places.append(slot.start + np.flatnonzero(moves))
+        return _Widened(self.params, self.unheld, (), tuple(held)), np.concatenate(places)
 
     def estimated(self, params: Params) -> list[Array]:
         """The leaves of `params` that are estimated."""
@@ -122,6 +149,16 @@ class ParameterTransform(Record):
                 terms.ravel()[slot.places] if is_elementwise(slot.constraint) else terms
             ).sum()
         return total
+
+
+class _Widened(ParameterTransform):
+    """For each slot, `held` marks the elements that keep their values, whatever the vector says."""
+
+    held: tuple[Bool[Array, "..."], ...] = ()
+
+    def from_free(self, free: Free) -> Params:
+        given = self.estimated(self.params), self.estimated(super().from_free(free))
+        return self.with_leaves(list(map(jnp.where, self.held, *given)))
 
 
 def _is_number(leaf: object) -> bool:
@@ -264,12 +301,13 @@ def parameter_transform(
     owners = _owners(params, constraints, fixed)
     pairs, structure = jax.tree.flatten_with_path(params)
     leaves, slots, start = [], [], 0
+    unheld: list[_Slot] = []
     for number, ((path, leaf), rule, hold) in enumerate(zip(pairs, rules, holds, strict=True)):
         name = "params" + jax.tree_util.keystr(path)
         if hold is not None and jnp.result_type(hold).kind != "b":
             # A module may need its integer as a Python value, as in range().
             both_plain = type(leaf) is int and type(hold) is int and _owner(params, path)
-            leaf, hold = hold if both_plain else jnp.broadcast_to(hold, jnp.shape(leaf)), True
+            leaf, hold = hold if both_plain else _filled(hold, np.shape(leaf)), True
         elif (owner := owners[number]) and (isinstance(leaf, int) or _is_stock(owner)):
             hold = True
         leaves.append(leaf)
@@ -277,9 +315,22 @@ def parameter_transform(
             slot = _slot(number, name, leaf, rule or Constraint(), hold, start)
             slots += [slot] * bool(len(slot.moving))
             start += len(slot.moving)
+        if _is_number(leaf) and np.size(leaf) and is_float(leaf):
+            own = slots[-1].constraint if slots and slots[-1].leaf == number else rule
+            place = np.shape(leaf), own or Constraint(), unheld[-1].span.stop if unheld else 0
+            # A held value need not even have the shape that its constraint asks for.
+            with contextlib.suppress(TypeError, ValueError, IndexError):
+                unheld.append(_whole_slot(number, name, *place))
     if not slots:
         raise ValueError("There is nothing to estimate: params holds no number that is not fixed.")
-    return ParameterTransform(jax.tree.unflatten(structure, leaves), tuple(slots))
+    return ParameterTransform(jax.tree.unflatten(structure, leaves), tuple(slots), tuple(unheld))
+
+
+def _filled(value: Any, shape: tuple[int, ...]) -> Array:
+    if is_traced(value):
+        return jnp.broadcast_to(value, shape)
+    # This compiles nothing.
+    return jax.device_put(np.broadcast_to(np.asarray(value, jnp.result_type(value)), shape))
 
 
 def _is_estimated(name: str, leaf: Any, hold: ArrayLike | None) -> bool:
@@ -309,9 +360,15 @@ def _slot(number: int, name: str, leaf: Any, rule: Constraint, hold: Any, start:
             wanted = "be finite" if type(rule) is Constraint else f"lie strictly inside {rule!r}"
             raise ValueError(f"{name} must {wanted}, but it is {brief(value)}. Start elsewhere.")
         rule = narrowed(rule, value)
-    free_shape = jax.eval_shape(
-        functools.partial(unconstrain, rule), jax.ShapeDtypeStruct(shape, default_float())
-    ).shape
-    moves = ~held if is_elementwise(rule) else np.broadcast_to(what_varies(rule)[0], free_shape)
-    moving = np.flatnonzero(moves)
-    return _Slot(number, name, rule, free_shape, start, moving)
+    whole = _whole_slot(number, name, shape, rule, start)
+    return whole._replace(moving=np.flatnonzero(~held)) if is_elementwise(rule) else whole
+
+
+def _whole_slot(
+    number: int, name: str, shape: tuple[int, ...], rule: Constraint, start: int
+) -> _Slot:
+    if not is_elementwise(rule):
+        like = jax.ShapeDtypeStruct(shape, default_float())
+        shape = jax.eval_shape(functools.partial(unconstrain, rule), like).shape
+    moving = np.flatnonzero(np.broadcast_to(what_varies(rule)[0], shape))
+    return _Slot(number, name, rule, shape, start, moving)

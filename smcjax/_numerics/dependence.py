@@ -145,7 +145,7 @@ def _follow(
     def read(variable: Var | Literal) -> Sources:
         return _NONE if isinstance(variable, Literal) else known.get(variable, _NONE)
 
-    harmless = set() if jumps is None else _clamps(jaxpr)
+    harmless = set() if jumps is None else clamps(jaxpr)
     for equation in jaxpr.eqns:
         noted = None if harmless.intersection(equation.outvars) else jumps
         results = _equation(equation, list(map(read, equation.invars)), noted)
@@ -201,7 +201,7 @@ def _loop(
         inputs[carry] = merged
 
 
-def _clamps(jaxpr: Jaxpr) -> set[Var]:
+def clamps(jaxpr: Jaxpr) -> set[Var]:
     """The comparisons that only choose between their own sides, as in `where(x < 0, 0, x)`."""
 
     def side(variable: Var | Literal) -> object:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 
-from smcjax._core.jit import partition
 from smcjax._core.records import Later
 from smcjax._core.types import Key, Params
 from smcjax._likelihood.likelihood import Likelihood
@@ -75,6 +74,7 @@ def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice
     )
     if requested is not None:
         return choice
+    pilot = pilot._replace(fitted=likelihood if likelihood.members is None else None)
     return choice._replace(pilot=pilot, **pilot.choose(params, gradient=True)._asdict())
 
 
@@ -119,10 +119,9 @@ def method_for_filtering(
     if params is None:
         return method
     # Half the limit, since a few runs measure a variance only roughly.
-    limit = most_variance(likelihood.length) / 2 * len(choice.pilot.series) / likelihood.length
-    # This copy does not keep the model's programs alive.
-    arrays, skeleton = partition((choice.pilot, likelihood.member(params)[0]))
-    pilot, params = skeleton.fill(arrays)
+    params, series = likelihood.member(params)
+    limit = most_variance(likelihood.length) / 2 * len(series) / likelihood.length
+    pilot = choice.pilot._replace(fitted=None)
 
     def sized() -> Method:
         limits = PLAIN.num_particles, tuning_of(PLAIN).most_particles

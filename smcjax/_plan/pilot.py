@@ -3,41 +3,43 @@
 It counts operations and never reads a clock, so one key always gives one choice.
 """
 
+import contextlib
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
 
-from smcjax._core.jit import brief_jit
-from smcjax._core.types import Flag, Key, Params, Scalar
+from smcjax._core.cores import on_all_cores
+from smcjax._core.jit import ahead, brief_jit
+from smcjax._core.types import Key, Params, Scalar
+from smcjax._likelihood.compiled import Compiled, reference_for
+from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.natural import start_of
+from smcjax._likelihood.padding import padded
 from smcjax._model.data import Series, stack_steps
+from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
+from smcjax._optimize.evaluation import as_point
 from smcjax._plan.defaults import PLAIN
 from smcjax._plan.plan import enough_particles
 from smcjax._plan.traits import Traits, traits_of
 from smcjax.filters._method import Method
 from smcjax.filters._scan import scan_filter
 from smcjax.filters.kalman._filter import Kalman
+from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._filter import (
-    TwistedFilter,
-    compare,
-    is_vetted,
-    relative_cost,
-    search_for,
-)
+from smcjax.filters.twisted._filter import TWISTED, is_vetted, relative_cost
+from smcjax.filters.twisted._trials import RUNS, Trials, plain_trial
 
-TWISTED = TwistedFilter()._replace(_vetted=True)
-# The runs of the plain filter that measure its variance.
-_RUNS = 6
 # With a larger variance the plain filter's gradient is of no use.
 _HOPELESS_VARIANCE = 4.0
-# No evaluation of a search has this number.
+# No evaluation of a search has this number, or a lower one.
 _PILOT_STREAM = -1
+# With so few parameters, trial runs take the fit's own program, although it carries derivatives.
+_FEW_PARAMETERS = 16
 
 
 class Verdict(NamedTuple):
@@ -49,15 +51,21 @@ class Verdict(NamedTuple):
 
 
 class Pilot(NamedTuple):
-    """A model and its data, to be tried at some parameters."""
+    """A model and its data, to be tried at some parameters.
+
+    Attributes:
+        fitted: The likelihood of that series which a fit is about to evaluate, if there is one.
+    """
 
     key: Key
     model: Model
     series: Series
     traits: Traits
+    fitted: Likelihood | None = None
 
     @classmethod
     def of(cls, key: Key, model: Model, params: Params, series: Series) -> "Pilot":
+        series = padded(series)
         return cls(key, model, series, traits_of(model, params, series))
 
     def choose(self, params: Params, *, gradient: bool) -> Verdict:
@@ -77,13 +85,23 @@ class Pilot(NamedTuple):
         ):
             return Verdict(PLAIN, "some draws are discrete, and its values are precise enough")
         call = self.key, self.model, params, self.series
+        # Each program is traced while those before it compile.
+        blank, _ = ahead(reference_for, *call, _PILOT_STREAM)
+        twisted = self._twisted_value(params, blank)
+        if not dynamics.affine:
+            ahead(_plain_trial, *call, 0, blank, dynamics)
         reference, trusted = reference_for(*call, _PILOT_STREAM)
         if trusted:
             return Verdict(TWISTED, "a Gaussian approximation fits the whole series, and guides it")
-        plain = _favours_plain(*call, reference, relative_cost(dynamics))
-        return Verdict(
-            PLAIN if plain else TWISTED, "in trial runs it had the least error for its cost", False
-        )
+
+        def trial(number: int) -> np.ndarray:
+            plain = _plain_trial(*call, number, reference, dynamics)
+            return np.array([twisted(number, reference), *plain])
+
+        with np.errstate(all="ignore"):
+            trials = Trials(*np.transpose(on_all_cores(trial, RUNS)))
+            method = PLAIN if trials.favour_plain(relative_cost(dynamics)) else TWISTED
+        return Verdict(method, "in trial runs it had the least error for its cost", False)
 
     def plain_particles(self, params: Params, variance: float, fewest: int, most: int) -> int:
         """So many in that range bring the plain filter's variance to `variance`."""
@@ -91,33 +109,61 @@ class Pilot(NamedTuple):
         return enough_particles(fewest, wanted / fewest, most)
 
     def _plain_variance(self, params: Params) -> float:
-        values = np.asarray(_plain_runs(self.key, self.model, params, self.series))
+        call = self.key, self.model, params, self.series
+        values = on_all_cores(lambda number: float(_value(*call, number, PLAIN, None)), RUNS)
         return float(np.var(values, ddof=1)) if np.isfinite(values).all() else math.inf
 
+    def _twisted_value(
+        self, params: Params, blank: Reference
+    ) -> Callable[[int, Reference], Scalar]:
+        """A numbered run of `TWISTED`. It is the fit's own, if that saves compiling one."""
+        key, fitted = self.key, self.fitted
+        if fitted is not None and fitted.transform.size <= _FEW_PARAMETERS:
+            transform = fitted.transform._replace(params=params)
+            compiled = Compiled(fitted._replace(transform=transform))
+            free = as_point(start_of(transform))
+            with contextlib.suppress(*USER_ERRORS, NotImplementedError):
+                compiled.prepare_scores(key, free, blank)
+                return lambda number, reference: (
+                    compiled.derivatives(
+                        TWISTED, key, free, _PILOT_STREAM - 1 - number, reference=reference
+                    ).value
+                )
+        return lambda number, reference: _value(
+            key, self.model, params, self.series, number, TWISTED, reference
+        )
+
+
+def _key_of(key: Key, number: int) -> Key:
+    return prng.fold_in(prng.stream(key, prng.Stream.PILOT), number)
+
 
 @brief_jit
-def _plain_runs(key: Key, model: Model, params: Params, series: Series) -> Float[Array, " R"]:
-    def run(key: Key) -> Scalar:
-        return scan_filter(key, model, params, series, PLAIN).log_likelihood
-
-    return jax.lax.map(run, jax.random.split(prng.stream(key, prng.Stream.PILOT), _RUNS))
+def _value(
+    key: Key,
+    model: Model,
+    params: Params,
+    series: Series,
+    number: int,
+    method: Method,
+    reference: Reference | None,
+) -> Scalar:
+    method = method if reference is None else method._replace(_reference=reference)
+    return scan_filter(_key_of(key, number), model, params, series, method).log_likelihood
 
 
 @brief_jit
-def reference_for(
-    key: Key, model: Model, params: Params, series: Series, stream: int
-) -> tuple[Reference, Flag]:
-    """The twisted filter's reference, and whether it is known to fit. Pilot and fit share it."""
+def _plain_trial(
+    key: Key,
+    model: Model,
+    params: Params,
+    series: Series,
+    number: int,
+    reference: Reference,
+    dynamics: Dynamics,
+) -> tuple[Scalar, Scalar]:
     steps = StepModel(model, params, stack_steps(series))
-    return search_for(TWISTED, jax.random.fold_in(key, stream), steps)
-
-
-@brief_jit
-def _favours_plain(
-    key: Key, model: Model, params: Params, series: Series, reference: Reference, cost: float
-) -> Flag:
-    steps = StepModel(model, params, stack_steps(series))
-    return compare(prng.stream(key, prng.Stream.PILOT), steps, reference, PLAIN).favour_plain(cost)
+    return plain_trial(_key_of(key, number), steps, reference, dynamics, PLAIN)
 
 
 def as_reported(method: Method) -> Method:

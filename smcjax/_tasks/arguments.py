@@ -5,6 +5,7 @@ from smcjax._core.types import Data, Key, Params
 from smcjax._model.data import Series, as_series
 from smcjax._model.model import Model, check_model
 from smcjax._model.nesting import warn_if_panel
+from smcjax._model.reading import read
 from smcjax._plan.defaults import Need, method_for
 from smcjax.filters._method import Method, check_method
 
@@ -31,9 +32,10 @@ def prepare(
     inputs: Data,
     mask: Data,
     state: object = None,
-) -> tuple[Series, Method]:
-    """The task's data as arrays, and its method."""
+) -> tuple[Model, Series, Method]:
+    """The model as it was read, the task's data as arrays, and its method."""
     check_call(task, key, model, method)
     series = as_series(ys, inputs, mask)
     warn_if_panel(model, params, ys, series)
-    return series, method_for(need, method, model, params, series, state)
+    model = read(model, params, series, task, method)
+    return model, series, method_for(need, method, model, params, series, state)

@@ -128,7 +128,7 @@ def log_likelihood(
         >>> round(float(smc.log_likelihood(key, model, params, ys, smc.Kalman())), 1)
         -641.6
     """
-    series, method = prepare(
+    model, series, method = prepare(
         "log_likelihood", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask
     )
     result = _log_likelihood(key, model, params, series, method)
@@ -192,7 +192,9 @@ def filter(
         ((100,), 798)
     """
     need = Need.ANCESTORS if summary or store_particles else Need.FILTERING
-    series, method = prepare("filter", need, key, model, params, ys, method, inputs, mask, state)
+    model, series, method = prepare(
+        "filter", need, key, model, params, ys, method, inputs, mask, state
+    )
     if state is not None:
         check_state(method, state)
     if summary is not None:

@@ -23,7 +23,10 @@ from smcjax._core.warnings import warn
 from smcjax._fit.fit import SearchOptions, deadline_after, search
 from smcjax._fit.objective import Objective
 from smcjax._fit.result import FitResult, fit_result
-from smcjax._likelihood.arguments import check_data, checked_transform, generic_params
+from smcjax._likelihood.arguments import (
+    checked_likelihood,
+    checked_transform,
+)
 from smcjax._likelihood.likelihood import Likelihood
 from smcjax._likelihood.natural import start_of, started_at
 from smcjax._model.data import as_series, from_series
@@ -156,8 +159,7 @@ def multistart(
     def transform_of(start: Params) -> ParameterTransform:
         return checked_transform("multistart", key, model, start, series, constraints, fixed, free)
 
-    first = Likelihood(model, transform_of(params), series)
-    check_data(model, generic_params(first.transform), ys, series)
+    first = checked_likelihood(model, transform_of(params), ys, series, method)
     options = SearchOptions(optimizer, max_steps, None, deadline_after(max_seconds))
     choice = choose(key, first, method)
     # The starts, and the fields that processes exchange, do not depend on a pilot.

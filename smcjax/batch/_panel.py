@@ -14,7 +14,7 @@ from smcjax._core.records import Record, dataframe, static_field
 from smcjax._core.trees import PyTree, index, is_traced
 from smcjax._core.types import Data, DataFrame, Index, Key, Params, Scalar
 from smcjax._core.warnings import warn
-from smcjax._likelihood.padding import Padded, Panel, as_panel
+from smcjax._likelihood.padding import Panel, as_panel
 from smcjax._likelihood.spread import Layout, layout_of, spread
 from smcjax._likelihood.varying import Varying, with_names
 from smcjax._model.data import Series, extent, shared_labels
@@ -150,7 +150,7 @@ def _filter_panel(
         number: Index, varying: Varying, panel: Panel
     ) -> tuple[Key, Model, Params, Series, Method]:
         own_key = prng.fold_in(key, number)
-        return own_key, model, varying.row(number), panel.padded(number), Padded(method)
+        return own_key, model, varying.row(number), panel.padded(number), method
 
     def run(*which: PyTree) -> FilterResult:
         return _filter(*arguments(*which), None, levels, summary=None, store_particles=False)

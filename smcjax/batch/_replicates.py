@@ -106,7 +106,7 @@ def replicate(
         >>> runs.log_likelihoods.shape, bool(abs(runs.log_likelihood + 641.6) < 1)
         ((8,), True)
     """
-    series, method = prepare(
+    model, series, method = prepare(
         "replicate", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask
     )
     return _reported(key, model, Varying(params), series, method, num_replicates, devices, memory)
@@ -144,7 +144,9 @@ def sweep(
         >>> int(runs.log_likelihood.argmax())
         1
     """
-    series, method = prepare("sweep", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask)
+    model, series, method = prepare(
+        "sweep", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask
+    )
     varying = with_values("over", over, params)
     return _reported(key, model, varying, series, method, num_replicates, devices, memory)
 

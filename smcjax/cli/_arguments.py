@@ -5,9 +5,9 @@ import functools
 from typing import Any, NoReturn
 
 from smcjax._plan.defaults import PLAIN
-from smcjax._plan.pilot import TWISTED
 from smcjax._version import __version__
 from smcjax.cli._models import BUILT_IN, EXACT
+from smcjax.filters.twisted._filter import TWISTED
 
 _EXIT_CODES = "Exit codes: 0 success, 1 a failed or unconverged run, 2 bad input."
 

@@ -129,7 +129,7 @@ def monte_carlo_error(
         >>> error.mean.shape, bool(0.1 < error.log_likelihood < 1)
         ((100,), True)
     """
-    series, method = prepare(
+    model, series, method = prepare(
         "monte_carlo_error", Need.MOMENTS, key, model, params, ys, method, inputs, mask
     )
     is_random = hasattr(method, "num_particles") and not method.capabilities.exact

@@ -135,7 +135,7 @@ def predictive_checks(
         >>> checks.pit.shape, bool(checks.p_value() > 0.05)
         ((100,), True)
     """
-    series, method = prepare(
+    model, series, method = prepare(
         "predictive_checks", Need.FILTERING, key, model, params, ys, method, inputs, mask
     )
     num_samples = whole_number("num_samples", num_samples)

@@ -87,7 +87,7 @@ def weights(
         >>> int(out.distinct_ancestors[0]), bool(out.distinct_ancestors[-1] < 50)
         (500, True)
     """
-    series, method = prepare(
+    model, series, method = prepare(
         "weights", Need.ANCESTORS, key, model, params, ys, method, inputs, mask
     )
     result = _weights(key, model, params, series, method)

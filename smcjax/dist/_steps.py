@@ -100,7 +100,7 @@ class Steps(Simulator):
         raise TypeError("A dist.Steps has no density. Use a distribution that has one.")
 
     def _remade(self, fresh: Callable[[], Self]) -> Self:
-        return _assembled(type(self), lambda: fresh()._arguments(), self.continuous)
+        return assembled(type(self), lambda: fresh()._arguments(), self.continuous)
 
     def _failed(self, value: State) -> Flag:
         counts = [leaf for leaf in jax.tree.leaves(value) if not is_float(leaf)]
@@ -170,7 +170,7 @@ class Steps(Simulator):
         return jax.make_jaxpr(outline)([jnp.zeros((), default_float())] * len(layout.draws))
 
 
-def _assembled(kind: type, arguments: Callable[[], PyTree], continuous: bool) -> PyTree:
+def assembled(kind: type, arguments: Callable[[], PyTree], continuous: bool) -> PyTree:
     steps: Steps = object.__new__(kind)
     vars(steps).update(_arguments=arguments, continuous=continuous)
     return steps
@@ -186,9 +186,14 @@ def check_steps(distribution: Distribution) -> None:
             normals_of(part)
 
 
+def taken_apart(steps: Steps) -> tuple[Step, State, Index, Layout]:
+    """Its arguments, and what one sub-step shows."""
+    return *steps._arguments(), steps._layout
+
+
 def promised_continuous(steps: Steps) -> Steps:
     """`steps`, whose comparisons are trusted to make no jump."""
-    return _assembled(Steps, steps._arguments, True)
+    return assembled(Steps, steps._arguments, True)
 
 
 def normals_of(steps: Steps) -> int:

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from smcjax._core.memory import check_kept_states, size_of
-from smcjax._core.trees import PyTree, index, is_traced, prepend
+from smcjax._core.trees import PyTree, index, is_float, is_traced, prepend, select, zeros_like
 from smcjax._core.types import Key, Params
 from smcjax._core.warnings import warn
-from smcjax._model.data import Series, stack_steps
+from smcjax._model.data import PaddedData, Series, stack_steps
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
+from smcjax._numerics.derivatives import any_in_batch
 from smcjax._numerics.weights import accurate_sum
 from smcjax.filters._collapse import Collapse, collapse_advice, find_collapse
 from smcjax.filters._method import (
@@ -78,7 +79,7 @@ def scan_steps(
     def advance(before: Any, row: Any) -> tuple[Any, Any]:
         (previous, carry), (noise, data) = before, row
         step = steps._replace(data=data)
-        state, info = take_step(method, noise, step, previous)
+        state, info = _step_or_rest(method, noise, step, previous)
         check_kept_states(size_of(state) // num_shards(method), len(stacked.t))
         carry, output = record(carry, step, previous, state, info)
         seen = info.log_likelihood_increment, info.status, info.ess
@@ -108,6 +109,39 @@ def scan_steps(
         jnp.stack(flags).any() if flags else None,
         find_collapse(jax.lax.stop_gradient(ess), stacked.t, cloud_size(state)),
     )
+
+
+def _step_or_rest(
+    method: Method, noise: PyTree, step: StepModel, state: Any
+) -> tuple[Any, StepInfo]:
+    """One step. On padding the state stays as it is, and the info is all zero."""
+    if state is None or not isinstance(data := step.data, PaddedData):
+        return take_step(method, noise, step, state)
+    traced, shapes = jax.make_jaxpr(
+        lambda: take_step(method, noise, step, state), return_shape=True
+    )()
+
+    def rest() -> tuple[Any, StepInfo]:
+        info = zeros_like(shapes[1])
+        own = None if info.ancestors is None else jnp.arange(len(info.ancestors), dtype=jnp.int32)
+        return state, info._replace(ancestors=own)
+
+    def stepped(operands: list[Any] = traced.consts) -> tuple[Any, StepInfo]:
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, operands)
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    def stepped_or_resting() -> tuple[Any, StepInfo]:
+        # This keeps a NaN past the end out of the gradient. A `cond` on each series' own flag
+        # would too, but batched inside a derivative rule it cannot be transposed.
+        operands = [
+            jnp.where(data.real, value, jax.lax.stop_gradient(value)) if is_float(value) else value
+            for value in traced.consts
+        ]
+        return select(data.real, stepped(operands), rest())
+
+    if data.ragged:
+        return jax.lax.cond(any_in_batch(data.real), stepped_or_resting, rest)
+    return jax.lax.cond(data.real, stepped, rest)
 
 
 def report(

@@ -111,7 +111,7 @@ def additive(
         900.0
     """
     before = getattr(state, "filter", None)
-    series, method = prepare(
+    model, series, method = prepare(
         "additive", Need.ANCESTORS, key, model, params, ys, method, inputs, mask, before
     )
     check_function("function", function, "p", "x", "y", "ctx")

@@ -104,7 +104,7 @@ def smooth(
     """
     # Whoever passes a `ParticleFilter` may go on to read its paths.
     count = getattr(method, "num_particles", None) if is_open(method) else None
-    series, method = prepare(
+    model, series, method = prepare(
         "smooth", _need(smoother), key, model, params, ys, method, inputs, mask
     )
     if smoother is not None and not isinstance(smoother, Smoother):

@@ -14,7 +14,8 @@ import smcjax as smc
 from smcjax import batch, dist, estimation
 from smcjax._model.data import as_series
 from smcjax._plan.defaults import PLAIN
-from smcjax._plan.pilot import TWISTED, Pilot
+from smcjax._plan.pilot import Pilot
+from smcjax.filters.twisted._filter import TWISTED
 from tests.support import switching, twisting
 from tests.support.fitting import KEY, NILE_MODEL, NILE_START, Killed, kill_after
 

@@ -12,8 +12,8 @@ from scipy import stats
 import smcjax as smc
 from smcjax import batch, diagnostics, dist, estimation, smoothers
 from smcjax._core.trees import index
+from smcjax._likelihood.compiled import reference_for
 from smcjax._model.data import as_series, stack_steps
-from smcjax._plan.pilot import reference_for
 from smcjax.filters.twisted import _filter
 from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference

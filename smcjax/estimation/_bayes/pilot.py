@@ -12,12 +12,13 @@ from smcjax._core.types import Key, Params
 from smcjax._model.model import Model
 from smcjax._numerics import prng
 from smcjax._plan.defaults import leaving_open
-from smcjax._plan.pilot import TWISTED, Pilot
+from smcjax._plan.pilot import Pilot
 from smcjax._plan.plan import enough_particles
 from smcjax.estimation._bayes.stages import Tempered, run_stages
 from smcjax.estimation._bayes.target import Target, measure_noise
 from smcjax.filters._method import Method, tuning_of
 from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.filters.twisted._filter import TWISTED
 
 # The least size of the pilot's population.
 _PILOT_SIZE = 64

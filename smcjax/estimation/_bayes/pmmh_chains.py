@@ -15,7 +15,6 @@ from smcjax._core.types import Flag, Integer, Key, Scalar
 from smcjax._model.transform import Free
 from smcjax._numerics import linalg, prng
 from smcjax._plan.defaults import PLAIN
-from smcjax._plan.pilot import TWISTED
 from smcjax.estimation._bayes.chains import in_groups
 from smcjax.estimation._bayes.kernel import Square, accept, propose, root, wanted_acceptance
 from smcjax.estimation._bayes.pilot import (
@@ -31,6 +30,7 @@ from smcjax.estimation._bayes.target import (
 from smcjax.filters._method import Method
 from smcjax.filters._status import Status
 from smcjax.filters.kalman._filter import Kalman
+from smcjax.filters.twisted._filter import TWISTED
 
 # In warm-up, iteration n has this over n as its weight in the moments, so late ones count most.
 _WEIGHT = 1.5

@@ -16,8 +16,10 @@ from smcjax._core.warnings import warn
 from smcjax._fit.approach import Approach
 from smcjax._fit.objective import Objective
 from smcjax._fit.result import fit_result, is_one_result
-from smcjax._likelihood.arguments import check_data, checked_transform, generic_params
-from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.arguments import (
+    checked_likelihood,
+    checked_transform,
+)
 from smcjax._likelihood.natural import (
     MOST_PARAMETERS,
     leaves_at,
@@ -160,8 +162,7 @@ def profile(
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level}.")
     coordinate = _coordinate(transform, parameter)
     settings = {"params": transform, "parameter": parameter, "level": level}
-    check_data(model, generic_params(transform), ys, series)
-    likelihood = Likelihood(model, transform, series)
+    likelihood = checked_likelihood(model, transform, ys, series, method)
     objective, choice = Objective(key, likelihood), choose(key, likelihood, method)
     journal, choice = open_search(checkpoint, "profile", objective.identity() | settings, choice)
     with Progress(progress, "profile") as bar:

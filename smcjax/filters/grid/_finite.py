@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from smcjax._core.jit import partition
+from smcjax._core.jit import Unserved, partition
 from smcjax._core.trees import flatten, is_float, is_traced
 from smcjax._core.types import Particles, PyTree, State
+from smcjax._model.reading import is_rebuilt
 from smcjax._model.step import StepModel
 from smcjax._model.whitened import parts
 from smcjax._numerics.dependence import reads
@@ -89,6 +90,10 @@ def finite_states(step: StepModel, x: State) -> Particles | None:
         return _carried(step, None, x), later
 
     first, later = (np.array(list(itertools.product(*map(range, own)))) for own in outcomes)
+    if 1 not in outcomes.initial + outcomes.transition:
+        return _as_states(np.unique(np.concatenate([first, later]), axis=0).astype(np.int32), x)
+    if is_rebuilt(step.model):
+        raise Unserved  # What is carried may depend on the model's own numbers.
     states, padded = first[:0], np.zeros((_MOST_STATES, first.shape[1]), np.int32)
     closed = jax.make_jaxpr(successors)(padded)
     with jax.core.eval_context():

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smcjax._core.trees import PyTree, default_float, is_float, select, zeros_like
+from smcjax._model.data import PaddedData
 from smcjax._model.model import holds_summary
 from smcjax._model.smoothness import jumps_in_state
 from smcjax._model.step import StepModel, check_sampler, observation_reads_previous
@@ -123,7 +124,11 @@ class Dynamics:
         self, step: StepModel, x_prev: PyTree, noise: Float[Array, " k"], others: PyTree
     ) -> PyTree:
         """The state that `noise` leads to. Parts with other noise are taken from `others`."""
-        return Whitened(step, step.prior(x_prev), x_prev, others).state(noise)
+        x = Whitened(step, step.prior(x_prev), x_prev, others).state(noise)
+        # With no data to hold it, a path could run off to infinity on padding.
+        if x_prev is not None and isinstance(step.data, PaddedData):
+            return select(step.data.real, x, x_prev)
+        return x
 
     def linearized(
         self, step: StepModel, x_prev: PyTree, x: PyTree, noise: Float[Array, " k"]

@@ -29,7 +29,7 @@ from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference
 from smcjax.filters.twisted._start import search
 from smcjax.filters.twisted._step import TwistedStep, tables
-from smcjax.filters.twisted._trials import Trials, run_trials
+from smcjax.filters.twisted._trials import run_trials
 from smcjax.gradients._base import Estimator
 from smcjax.gradients._block import Automatic
 from smcjax.gradients._pathwise import Pathwise
@@ -177,6 +177,10 @@ class TwistedFilter(Method):
         return self._replace(_differentiated=True)
 
 
+# The default filter, as a pilot hands it on.
+TWISTED = TwistedFilter()._replace(_vetted=True)
+
+
 def _dynamics_of(steps: StepModel) -> Dynamics:
     return Dynamics.of(steps._replace(data=index(steps.data, 0)))
 
@@ -201,13 +205,6 @@ def search_for(method: TwistedFilter, key: Key, steps: StepModel) -> tuple[Refer
 def is_vetted(method: object) -> bool:
     """Whether `method` is a twisted filter that a pilot has chosen."""
     return isinstance(method, TwistedFilter) and method._vetted
-
-
-def compare(key: Key, steps: StepModel, reference: Reference, plain: ParticleFilter) -> Trials:
-    """Trial runs of the default `TwistedFilter`, with no fallback, and of `plain`."""
-    dynamics, default = _dynamics_of(steps), TwistedFilter()
-    method = TwistedStep(dynamics, default.num_particles, default.ess_threshold)
-    return run_trials(key, steps, reference, tables(dynamics, steps, reference), method, plain)
 
 
 def relative_cost(dynamics: Dynamics) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smcjax._core.trees import PyTree, default_float, index, prepend, select
+from smcjax._model.data import is_real
 from smcjax._model.step import StepModel
 from smcjax._numerics import linalg
 from smcjax._numerics.linalg import matvec, product
@@ -63,7 +64,7 @@ def find_reference(
     length, size = len(steps.data.t), dynamics.point_size
     blank = jnp.zeros((length, size, size), default_float())
     start = Reference(path, jnp.zeros((length, dynamics.noise_size), default_float()), blank)
-    enough = _SETTLED + _SETTLED_EACH * length * min(size, dynamics.noise_size)
+    enough = _SETTLED + _SETTLED_EACH * is_real(steps.data).sum() * min(size, dynamics.noise_size)
 
     def one_round(search: _Search) -> _Search:
         old = search.reference
