@@ -20,6 +20,7 @@ from smcjax._core.context import precise_products
 from smcjax._core.cores import is_untraced, jax_settings, num_cores, on_one_cpu
 from smcjax._core.digest import Opaque, digest
 from smcjax._core.loops import with_whole_loops
+from smcjax._core.memory import available
 from smcjax._core.programs import CODE, MOST_PROGRAMS, Latest, Program, is_plain_call
 from smcjax._core.records import Settings
 from smcjax._core.trees import PyTree, default_float, is_traced
@@ -262,6 +263,10 @@ def kinds_of(arrays: Sequence[Array]) -> tuple[Hashable, ...]:
     )
 
 
+def _variant(arrays: Sequence[Array]) -> Hashable:
+    return kinds_of(arrays), jax_settings(), available()
+
+
 def ahead(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Begins to compile a `jit` function's call, while the caller goes on to trace the next.
 
@@ -279,7 +284,7 @@ def ahead(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 def _jit(function: Function, most_shapes: int, brief: bool) -> Function:
     def with_program(use: Callable[..., PyTree], arguments: PyTree, options: Any) -> PyTree:
         def attempt(call: _Call, arrays: list[Any], cache: Latest[Program]) -> PyTree:
-            variant = kinds_of(arrays), jax_settings()
+            variant = _variant(arrays)
             program = cache.get(call, variant, lambda: call.program(variant), most_shapes)
             return use(program, [np.True_, *arrays])
 
@@ -299,7 +304,7 @@ def _jit(function: Function, most_shapes: int, brief: bool) -> Function:
                 readings=tuple((at, len(each.numbers)) for at, each in readings.items()),
             )
             numbers = [array for each in readings.values() for array in each.numbers]
-            if not own.has(call._replace(editions=editions), (kinds_of(arrays), jax_settings())):
+            if not own.has(call._replace(editions=editions), _variant(arrays)):
                 with contextlib.suppress(Unserved):
                     return attempt(shared, arrays + numbers, _caches[_SHARED])
         return attempt(call._replace(editions=editions), arrays, own)

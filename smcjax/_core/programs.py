@@ -7,8 +7,9 @@ its text is looked for in memory and on disk. Only then is it compiled.
 import concurrent.futures
 import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -107,6 +108,18 @@ def _load_lapack() -> None:
     jax.jit(jnp.linalg.cholesky).lower(np.ones((1, 1), np.float32))
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes many objects and almost no garbage. Collecting takes a fifth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 CODE: Latest[_Code] = Latest()
 _background = concurrent.futures.ThreadPoolExecutor(thread_name_prefix="smcjax-compile")
 
@@ -178,7 +191,7 @@ class Program:
             if self._outline is None:
                 path = disk.path_for(self._name) if self._name else None
                 if (outline := disk.load(path)) is None or not self._load(outline):
-                    with compiling():
+                    with compiling(), _without_collections():
                         outline = self._trace(arrays)
                     if outline.text or not outline.results:
                         disk.store(path, outline)

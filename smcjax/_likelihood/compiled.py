@@ -12,7 +12,7 @@ from smcjax._core.types import Flag, Key, Params
 from smcjax._likelihood.likelihood import Likelihood, Scores, Terms
 from smcjax._likelihood.natural import MOST_PARAMETERS, started_at
 from smcjax._likelihood.padding import padded
-from smcjax._model.data import Series, stack_steps
+from smcjax._model.data import PaddedSeries, Series, stack_steps
 from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
@@ -20,8 +20,9 @@ from smcjax._numerics import prng
 from smcjax._numerics.derivatives import unguarded
 from smcjax._optimize.evaluation import Vector
 from smcjax.filters._method import Method, tuning_of
+from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._filter import TWISTED, is_vetted, search_for
+from smcjax.filters.twisted._filter import TWISTED, guided, is_vetted, search_for, tracker_of
 
 
 class Compiled:
@@ -68,7 +69,9 @@ class Compiled:
         narrow = self._narrow
         if reference is None and is_vetted(method) and self._is_searched_apart:
             params = started_at(narrow.transform, free).params
-            reference, _ = reference_for(key, narrow.model, params, narrow.series, stream)
+            reference, _ = reference_for(
+                key_of(key, stream), narrow.model, params, narrow.series, tracker_of(TWISTED)
+            )
         program = _of_small_steps if tuning_of(method).small_steps else _of_large_steps
         rest = stream, reference, None if signed is None else np.bool_(signed), rough
         holds = len(self.places) < self.general.transform.size
@@ -100,12 +103,17 @@ class Compiled:
 
 
 @brief_jit
+def key_of(key: Key, stream: int) -> Key:
+    """The key of a numbered `stream`, for a program that takes no number."""
+    return jax.random.fold_in(key, stream)
+
+
+@brief_jit
 def reference_for(
-    key: Key, model: Model, params: Params, series: Series, stream: int
+    key: Key, model: Model, params: Params, series: Series, tracker: ParticleFilter
 ) -> tuple[Reference, Flag]:
-    """The twisted filter's reference, and whether it is known to fit. Pilot and fit share it."""
-    steps = StepModel(model, params, stack_steps(series))
-    return search_for(TWISTED, jax.random.fold_in(key, stream), steps)
+    """The twisted filter's reference, and whether it is known to fit."""
+    return search_for(key, StepModel(model, params, stack_steps(series)), tracker)
 
 
 def _derivatives(
@@ -118,7 +126,9 @@ def _derivatives(
     signed: Any,
     rough: bool,
 ) -> Scores:
-    method = method if reference is None else method._replace(_reference=reference)
+    method = guided(method, reference, len(likelihood.series))
+    if signed is not None and isinstance(series := likelihood.series, PaddedSeries):
+        likelihood = likelihood._replace(series=series._replace(forward_only=False))
     call = method, prng.fold_in(key, stream), free
     with unguarded() if rough else contextlib.nullcontext():
         return likelihood.scores(*call) if signed is None else likelihood.gradient(*call, signed)

@@ -26,8 +26,8 @@ def padded(series: Series) -> PaddedSeries:
     power = math.floor(math.log(max(length, _SHORTEST) / _ROUND_LENGTH, _GROWTH))
     sizes = (math.ceil(round(_ROUND_LENGTH * _GROWTH**k, 6)) for k in range(power, power + 3))
     places = np.arange(next(size for size in sizes if size >= max(length, _SHORTEST)))
-    rows = jax.tree.map(lambda leaf: np.asarray(leaf)[np.minimum(places, length - 1)], series)
-    return PaddedSeries(rows.ys, rows.mask, rows.inputs, places < length)
+    rows = jax.tree.map(lambda leaf: leaf[np.minimum(places, length - 1)], jax.device_get(series))
+    return PaddedSeries(rows.ys, rows.mask, rows.inputs, places < length, forward_only=True)
 
 
 class Panel(Record):
@@ -40,7 +40,7 @@ class Panel(Record):
         """One of them."""
         own = index(self.series, number)
         real = jnp.arange(len(own)) < self.lengths[number]
-        return PaddedSeries(own.ys, own.mask, own.inputs, real, ragged=True)
+        return PaddedSeries(own.ys, own.mask, own.inputs, real)
 
 
 def as_panel(ys: Any, inputs: Any, mask: Any) -> Panel:

@@ -80,18 +80,19 @@ class PaddedSeries(Series):
 
     Attributes:
         real: False on them, (T,).
-        ragged: Whether it may run under `vmap` beside series of other lengths.
+        forward_only: Whether it runs with no reverse-mode derivative, and no series of another
+            length beside it under `vmap`. A NaN in a result that is not chosen then does no harm.
     """
 
     real: Data = None
-    ragged: bool = static_field(default=False)
+    forward_only: bool = static_field(default=False)
 
 
 class PaddedData(StepData):
     """A step of a `PaddedSeries`."""
 
     real: Flag
-    ragged: bool = static_field()
+    forward_only: bool = static_field()
 
 
 def as_inputs(inputs: Data, num_steps: int, compare_labels: bool = True) -> PyTree:
@@ -220,7 +221,7 @@ def stack_steps(series: Series, after: LastStep | None = None) -> StepData:
         return StepData(t, ys, observed, series.inputs, y_prev)
     # A method that reads ahead must see the padding as missing data.
     observed = select(series.real, observed, zeros_like(observed))
-    return PaddedData(t, ys, observed, series.inputs, y_prev, series.real, series.ragged)
+    return PaddedData(t, ys, observed, series.inputs, y_prev, series.real, series.forward_only)
 
 
 def is_real(data: StepData) -> Bool[Array, "..."]:

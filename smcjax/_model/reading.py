@@ -49,15 +49,20 @@ class _Closure(Record):
         if self.kind == "Simulator":
             return Simulator(self.function, continuous=self.continuous)
         x, count = self.start
-        arguments = self._step, x, self.length if count is None else count
+        arguments = (
+            jax.tree_util.Partial(_step, self.function),
+            x,
+            self.length if count is None else count,
+        )
         return assembled(Steps, lambda: arguments, self.continuous)
 
-    def _step(self, draw: Callable[[PyTree], PyTree], x: State, i: Index) -> State:
-        (run := Evaluation(self.function)).give((x, i))
-        parts, state = self.function.code.results.children()
-        for part in parts.children():
-            run.give(draw(_opened(part.unflatten(run.take(part.num_leaves)))))
-        return state.unflatten(run.take(state.num_leaves))
+
+def _step(function: Staged, draw: Callable[[PyTree], PyTree], x: State, i: Index) -> State:
+    (run := Evaluation(function)).give((x, i))
+    parts, state = function.code.results.children()
+    for part in parts.children():
+        run.give(draw(_opened(part.unflatten(run.take(part.num_leaves)))))
+    return state.unflatten(run.take(state.num_leaves))
 
 
 def _sealed(law: Distribution, y: Observation = None) -> PyTree:

@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ from smcjax.dist._base import (
     observed_log_prob,
     support_bounds,
 )
+from smcjax.dist._either import either
 
 _MOVING_SUPPORT = (
     "The support of the model's observation moves with what is being differentiated (a parameter, "
@@ -107,6 +108,33 @@ class StepModel:
         """
         ctx = context_of(self, x_prev=zeros_like(x) if x_prev is None else x_prev)
         return assimilate(self.model, self.params, x, self.data, ctx)
+
+
+@dataclasses.dataclass(frozen=True)
+class AnyStep(StepModel):
+    """The first step or a later one. At the first, `x_prev` is given too, and has no effect.
+
+    Attributes:
+        initial: The model's, which is of the same form as its transition.
+    """
+
+    initial: Distribution = dataclasses.field(kw_only=True)
+
+    def prior(self, x_prev: State) -> Distribution:
+        return cast(Distribution, either(self.data.t == 0, self.initial, super().prior(x_prev)))
+
+
+def any_step(first: StepModel) -> tuple[AnyStep, State] | None:
+    """`first` as an `AnyStep`, and a state of zeros, if the model allows that."""
+    if type(first.model) is not Model:
+        return None
+    initial = first.prior(None)
+    x = zeros_like(jax.eval_shape(first.draw, jax.random.key(0), None))
+    if either(first.data.t == 0, initial, first.prior(x)) is None:
+        return None
+    if observation_reads_previous(first, x):
+        return None
+    return AnyStep(first.model, first.params, first.data, initial=initial), x
 
 
 def _observation(step: StepModel, x: State, ctx: Context) -> Distribution:

@@ -17,6 +17,8 @@ from smcjax.filters.particle._filter import ParticleFilter, chooser_of
 from smcjax.filters.twisted._filter import TwistedFilter
 
 PLAIN = ParticleFilter(1024)
+# Its search is a fit's, so that one program serves both.
+_TWISTED = TwistedFilter()._replace(_trackers=TwistedFilter().num_particles)
 
 
 class Need(enum.Enum):
@@ -87,5 +89,5 @@ def method_for(
     if traits.dynamics is None or need in (Need.FILTERING, Need.MOMENTS):
         return plain
     if need is Need.LIKELIHOOD and traits.dynamics.is_pathwise:
-        return TwistedFilter()._replace(_fallback=plain.num_particles)
-    return TwistedFilter(PLAIN.num_particles)
+        return _TWISTED._replace(_fallback=plain.num_particles)
+    return _TWISTED._replace(num_particles=PLAIN.num_particles)

@@ -4,6 +4,7 @@ It counts operations and never reads a clock, so one key always gives one choice
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,28 +12,25 @@ from typing import NamedTuple
 import numpy as np
 
 from smcjax._core.cores import on_all_cores
-from smcjax._core.jit import ahead, brief_jit
+from smcjax._core.jit import ahead
 from smcjax._core.types import Key, Params, Scalar
-from smcjax._likelihood.compiled import Compiled, reference_for
+from smcjax._likelihood.compiled import Compiled, key_of, reference_for
 from smcjax._likelihood.likelihood import Likelihood
 from smcjax._likelihood.natural import start_of
 from smcjax._likelihood.padding import padded
-from smcjax._model.data import Series, stack_steps
+from smcjax._model.data import Series
 from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import Model
-from smcjax._model.step import StepModel
-from smcjax._numerics import prng
 from smcjax._optimize.evaluation import as_point
 from smcjax._plan.defaults import PLAIN
 from smcjax._plan.plan import enough_particles
 from smcjax._plan.traits import Traits, traits_of
+from smcjax._plan.twisting import favours_plain, prepare_trials, trial_value
 from smcjax.filters._method import Method
-from smcjax.filters._scan import scan_filter
 from smcjax.filters.kalman._filter import Kalman
-from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._filter import TWISTED, is_vetted, relative_cost
-from smcjax.filters.twisted._trials import RUNS, Trials, plain_trial
+from smcjax.filters.twisted._filter import TWISTED, is_vetted, relative_cost, tracker_of
+from smcjax.filters.twisted._trials import RUNS
 
 # With a larger variance the plain filter's gradient is of no use.
 _HOPELESS_VARIANCE = 4.0
@@ -84,23 +82,23 @@ class Pilot(NamedTuple):
             and self._plain_variance(params) < _HOPELESS_VARIANCE
         ):
             return Verdict(PLAIN, "some draws are discrete, and its values are precise enough")
-        call = self.key, self.model, params, self.series
+        search = (
+            key_of(self.key, _PILOT_STREAM),
+            self.model,
+            params,
+            self.series,
+            tracker_of(TWISTED),
+        )
         # Each program is traced while those before it compile.
-        blank, _ = ahead(reference_for, *call, _PILOT_STREAM)
-        twisted = self._twisted_value(params, blank)
+        blank, _ = ahead(reference_for, *search)
+        twisted, call = self._twisted_value(params, blank), self._call(params)
         if not dynamics.affine:
-            ahead(_plain_trial, *call, 0, blank, dynamics)
-        reference, trusted = reference_for(*call, _PILOT_STREAM)
+            prepare_trials(call, blank, dynamics, PLAIN)
+        reference, trusted = reference_for(*search)
         if trusted:
             return Verdict(TWISTED, "a Gaussian approximation fits the whole series, and guides it")
-
-        def trial(number: int) -> np.ndarray:
-            plain = _plain_trial(*call, number, reference, dynamics)
-            return np.array([twisted(number, reference), *plain])
-
-        with np.errstate(all="ignore"):
-            trials = Trials(*np.transpose(on_all_cores(trial, RUNS)))
-            method = PLAIN if trials.favour_plain(relative_cost(dynamics)) else TWISTED
+        value, cost = functools.partial(twisted, reference), relative_cost(dynamics)
+        method = PLAIN if favours_plain(call, reference, dynamics, PLAIN, value, cost) else TWISTED
         return Verdict(method, "in trial runs it had the least error for its cost", False)
 
     def plain_particles(self, params: Params, variance: float, fewest: int, most: int) -> int:
@@ -108,62 +106,30 @@ class Pilot(NamedTuple):
         wanted = PLAIN.num_particles * self._plain_variance(params) / variance
         return enough_particles(fewest, wanted / fewest, most)
 
+    def _call(self, params: Params) -> tuple[Key, Model, Params, Series]:
+        """The first arguments of a trial run."""
+        return key_of(self.key, _PILOT_STREAM - 1), self.model, params, self.series
+
     def _plain_variance(self, params: Params) -> float:
-        call = self.key, self.model, params, self.series
-        values = on_all_cores(lambda number: float(_value(*call, number, PLAIN, None)), RUNS)
+        call = self._call(params)
+        values = on_all_cores(lambda number: float(trial_value(*call, number, PLAIN, None)), RUNS)
         return float(np.var(values, ddof=1)) if np.isfinite(values).all() else math.inf
 
     def _twisted_value(
         self, params: Params, blank: Reference
-    ) -> Callable[[int, Reference], Scalar]:
+    ) -> Callable[[Reference, int], Scalar]:
         """A numbered run of `TWISTED`. It is the fit's own, if that saves compiling one."""
-        key, fitted = self.key, self.fitted
+        call, fitted = self._call(params), self.fitted
         if fitted is not None and fitted.transform.size <= _FEW_PARAMETERS:
             transform = fitted.transform._replace(params=params)
             compiled = Compiled(fitted._replace(transform=transform))
             free = as_point(start_of(transform))
             with contextlib.suppress(*USER_ERRORS, NotImplementedError):
-                compiled.prepare_scores(key, free, blank)
-                return lambda number, reference: (
-                    compiled.derivatives(
-                        TWISTED, key, free, _PILOT_STREAM - 1 - number, reference=reference
-                    ).value
+                compiled.prepare_scores(call[0], free, blank)
+                return lambda reference, number: (
+                    compiled.derivatives(TWISTED, call[0], free, number, reference=reference).value
                 )
-        return lambda number, reference: _value(
-            key, self.model, params, self.series, number, TWISTED, reference
-        )
-
-
-def _key_of(key: Key, number: int) -> Key:
-    return prng.fold_in(prng.stream(key, prng.Stream.PILOT), number)
-
-
-@brief_jit
-def _value(
-    key: Key,
-    model: Model,
-    params: Params,
-    series: Series,
-    number: int,
-    method: Method,
-    reference: Reference | None,
-) -> Scalar:
-    method = method if reference is None else method._replace(_reference=reference)
-    return scan_filter(_key_of(key, number), model, params, series, method).log_likelihood
-
-
-@brief_jit
-def _plain_trial(
-    key: Key,
-    model: Model,
-    params: Params,
-    series: Series,
-    number: int,
-    reference: Reference,
-    dynamics: Dynamics,
-) -> tuple[Scalar, Scalar]:
-    steps = StepModel(model, params, stack_steps(series))
-    return plain_trial(_key_of(key, number), steps, reference, dynamics, PLAIN)
+        return lambda reference, number: trial_value(*call, number, TWISTED, reference)
 
 
 def as_reported(method: Method) -> Method:

@@ -4,7 +4,7 @@ import jax
 
 from smcjax._core.jit import jit
 from smcjax._core.records import Settings
-from smcjax._core.trees import index, is_float
+from smcjax._core.trees import index, is_float, is_traced
 from smcjax._core.types import Params
 from smcjax._model.data import Series, stack_steps
 from smcjax._model.model import Model
@@ -38,9 +38,16 @@ class Traits(Settings):
     dynamics: Dynamics | None = None
 
 
-@jit
 def traits_of(model: Model, params: Params, series: Series) -> Traits:
-    """Reads a model's traits by tracing it, once for each model and shape of the data."""
+    """Reads a model's traits by tracing it, once for each model and shape of a step's data."""
+    first = jax.tree.map(lambda a: (a if is_traced(a) else jax.device_get(a))[:1], series)
+    traits = _of_step(model, params, Series(first.ys, first.mask, first.inputs))
+    fits = traits.dynamics is None or tables_fit(traits.dynamics, len(series))
+    return traits if fits else traits._replace(dynamics=None)
+
+
+@jit
+def _of_step(model: Model, params: Params, series: Series) -> Traits:
     found = []
     # Nothing of the model is left in the program, not even what it prints.
     jax.eval_shape(lambda: found.append(_traits(model, params, series)))
@@ -62,7 +69,7 @@ def _traits(model: Model, params: Params, series: Series) -> Traits:
         return Traits(False, False, False)
     if is_linear_gaussian(step):
         return Traits(True, smooth, simulated)
-    dynamics = _dynamics(step, len(series))
+    dynamics = _dynamics(step)
     # Trying a twist takes long, and with these it seldom settles.
     if dynamics and simulated:
         hopeful = dynamics.gaussian and not (rough and dynamics.point_size > EQUAL_COST_SIZE)
@@ -70,9 +77,9 @@ def _traits(model: Model, params: Params, series: Series) -> Traits:
     return Traits(False, smooth, simulated, None if states is None else Grid(states), dynamics)
 
 
-def _dynamics(step: StepModel, length: int) -> Dynamics | None:
+def _dynamics(step: StepModel) -> Dynamics | None:
     try:
         dynamics = Dynamics.of(step)
     except TypeError:
         return None
-    return dynamics if tables_fit(dynamics, length) and not dynamics.has_edges else None
+    return None if dynamics.has_edges else dynamics

@@ -29,6 +29,7 @@ from smcjax._model.data import Series, from_series
 from smcjax._model.model import Model, check_function
 from smcjax._model.step import StepModel
 from smcjax._plan.defaults import Need
+from smcjax._plan.twisting import settle
 from smcjax._tasks.arguments import prepare
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._collapse import Collapse, find_collapse
@@ -45,6 +46,8 @@ from smcjax.filters._method import (
 )
 from smcjax.filters._scan import Scanned, report, scan_filter
 from smcjax.filters._status import StepResult
+from smcjax.filters.twisted._expansion import Reference
+from smcjax.filters.twisted._filter import guided
 
 
 class FilterResult(StepResult):
@@ -131,14 +134,21 @@ def log_likelihood(
     model, series, method = prepare(
         "log_likelihood", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask
     )
-    result = _log_likelihood(key, model, params, series, method)
+    result = _log_likelihood(
+        key, model, params, series, *settle(key, model, params, series, method)
+    )
     report(result, model, params, series, collapse=result.collapse)
     return result.log_likelihood
 
 
 @jit
 def _log_likelihood(
-    key: Key, model: Model, params: Params, series: Series, method: Method
+    key: Key,
+    model: Model,
+    params: Params,
+    series: Series,
+    method: Method,
+    reference: Reference | None = None,
 ) -> Scanned:
     def run(
         method: Method, key: Key, params: Params, series: Series
@@ -147,7 +157,7 @@ def _log_likelihood(
         unused: Any = None
         return scanned._replace(increments=unused, state=None, singular=None), scanned.singular
 
-    return run_method(method, run, key, params, series)
+    return run_method(guided(method, reference, len(series)), run, key, params, series)
 
 
 def filter(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax._core.checks import check_key
+from smcjax._core.checks import check_key, in_smcjax
 from smcjax._core.jit import jit
 from smcjax._core.records import Record, Settings
 from smcjax._core.trees import PyTree, check_returned, is_traced
@@ -266,6 +266,11 @@ class Method(Settings):
         keys = prng.fold_in(key, steps.data.t)
         return loop(self, jax.vmap(functools.partial(step_noise, self))(keys))
 
+    @property
+    def _blank(self) -> Callable[[StepModel, PyTree], Any] | None:
+        """`(step, x)` -> a filter's state at the point x, if a later step from that is a first."""
+        return None
+
     def _noise(self, key: jax.Array) -> PyTree:
         """What a step needs of its key. The scan works this out for all steps before it loops."""
         return key
@@ -360,6 +365,10 @@ def first_shapes(step: StepModel, method: Method, key: Key) -> tuple[Any, StepIn
     """The shapes of the method's state and of its info. `step` is the first step."""
     method = method._on_line
     return jax.eval_shape(lambda: take_step(method, step_noise(method, key), step, None))
+
+
+def blank_of(method: Method) -> Callable[[StepModel, PyTree], Any] | None:
+    return method._blank if in_smcjax(type(method)) else None
 
 
 def step_noise(method: Method, key: jax.Array) -> PyTree:

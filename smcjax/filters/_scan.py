@@ -10,9 +10,9 @@ from smcjax._core.memory import check_kept_states, size_of
 from smcjax._core.trees import PyTree, index, is_float, is_traced, prepend, select, zeros_like
 from smcjax._core.types import Key, Params
 from smcjax._core.warnings import warn
-from smcjax._model.data import PaddedData, Series, stack_steps
+from smcjax._model.data import PaddedData, Series, StepData, stack_steps
 from smcjax._model.model import Model
-from smcjax._model.step import StepModel
+from smcjax._model.step import StepModel, any_step
 from smcjax._numerics.derivatives import any_in_batch
 from smcjax._numerics.weights import accurate_sum
 from smcjax.filters._collapse import Collapse, collapse_advice, find_collapse
@@ -20,6 +20,7 @@ from smcjax.filters._method import (
     Method,
     Scanned,
     StepInfo,
+    blank_of,
     check_on_line,
     cloud_size,
     num_shards,
@@ -86,14 +87,22 @@ def scan_steps(
         return (state, carry), (*seen, output, singular_flag(info))
 
     # Under reverse-mode autodiff only the states are stored, and each step is redone.
-    body = jax.checkpoint(advance, prevent_cse=False)
+    body = advance if _is_forward(stacked) else jax.checkpoint(advance, prevent_cse=False)
+    if state is not None:
+        state = state._replace(y=index(stacked.y_prev, 0))
+    elif (
+        _is_forward(stacked)
+        and (blank := blank_of(method))
+        and (found := any_step(steps._replace(data=index(stacked, 0))))
+    ):
+        # The first step is then one of the loop's, and is not compiled apart.
+        steps, state = found[0], blank(*found)
     if state is None:
         start, (*first, singular) = advance((None, carry), index(rows, 0))
         (state, carry), (*rest, later) = jax.lax.scan(body, start, index(rows, slice(1, None)))
         increments, statuses, ess, outputs = prepend(first, rest)
     else:
-        before = state._replace(y=index(stacked.y_prev, 0)), carry
-        (state, carry), (*every, later) = jax.lax.scan(body, before, rows)
+        (state, carry), (*every, later) = jax.lax.scan(body, (state, carry), rows)
         (increments, statuses, ess, outputs), singular = every, None
     flags = [flag.any() for flag in (singular, later) if flag is not None]
     total = accurate_sum(increments)
@@ -109,6 +118,10 @@ def scan_steps(
         jnp.stack(flags).any() if flags else None,
         find_collapse(jax.lax.stop_gradient(ess), stacked.t, cloud_size(state)),
     )
+
+
+def _is_forward(data: StepData) -> bool:
+    return isinstance(data, PaddedData) and data.forward_only
 
 
 def _step_or_rest(
@@ -139,9 +152,9 @@ def _step_or_rest(
         ]
         return select(data.real, stepped(operands), rest())
 
-    if data.ragged:
-        return jax.lax.cond(any_in_batch(data.real), stepped_or_resting, rest)
-    return jax.lax.cond(data.real, stepped, rest)
+    if data.forward_only:
+        return jax.lax.cond(data.real, stepped, rest)
+    return jax.lax.cond(any_in_batch(data.real), stepped_or_resting, rest)
 
 
 def report(

@@ -18,6 +18,7 @@ from smcjax._numerics import prng
 from smcjax._numerics.derivatives import guard
 from smcjax._plan.defaults import Need, is_open
 from smcjax._plan.traits import traits_of
+from smcjax._plan.twisting import settle
 from smcjax._tasks.arguments import prepare
 from smcjax._tasks.filter import as_levels
 from smcjax.filters._cloud import ParticleState
@@ -27,6 +28,8 @@ from smcjax.filters._status import Status, first_failure
 from smcjax.filters.grid._filter import Grid
 from smcjax.filters.kalman._filter import Kalman
 from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.filters.twisted._expansion import Reference
+from smcjax.filters.twisted._filter import guided
 from smcjax.smoothers import _kernel
 from smcjax.smoothers._backward import Backward, Genealogy
 from smcjax.smoothers._base import Smoother, SmoothResult, run_smoother
@@ -114,7 +117,8 @@ def smooth(
     if count and not isinstance(method, ParticleFilter):
         smoother = _with_paths(smoother, count, traits_of(model, params, series).simulated)
     model = with_points(model, method)
-    result, filtered = _smooth(key, model, params, series, method, as_levels(quantiles), smoother)
+    levels, (method, reference) = as_levels(quantiles), settle(key, model, params, series, method)
+    result, filtered = _smooth(key, model, params, series, method, reference, levels, smoother)
     if count and result.ess is None and not isinstance(smoother, Rejection):
         result = result._replace(ess=jnp.full(len(series), count, default_float()))
     if not is_traced((result, filtered)):
@@ -176,11 +180,12 @@ def _smooth(
     params: Params,
     series: Series,
     method: Method,
+    reference: Reference | None,
     levels: Float[Array, " Q"] | None,
     smoother: Smoother | None,
 ) -> tuple[SmoothResult, dict[str, PyTree]]:
     own_key = prng.stream(key, prng.Stream.SMOOTH)
-    method = without_gradient(method)
+    method = guided(without_gradient(method), reference, len(series))
     problem = Problem(key, own_key, model, params, series, stack_steps(series), method, levels)
     exact = is_plain(method, Kalman) or is_plain(method, Grid)
     if exact:

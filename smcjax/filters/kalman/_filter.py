@@ -1,6 +1,7 @@
 """The Kalman filter."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -161,6 +162,15 @@ class Kalman(Method):
             raise ValueError(
                 "state does not come from a Kalman filter. Continue with the method that made it."
             )
+
+    @property
+    def _blank(self) -> Callable[[StepModel, PyTree], KalmanState] | None:
+        def at(step: StepModel, x: PyTree) -> KalmanState:
+            mean = flatten(x)
+            none = jnp.zeros(mean.shape * 2, mean.dtype)
+            return as_state(step.data.t, step.data.y, x, Gaussian(mean, none, none))
+
+        return at if type(self) is Kalman else None
 
     def _noise(self, key: Key) -> None:
         return None

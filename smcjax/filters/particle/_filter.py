@@ -1,6 +1,7 @@
 """The particle filter's settings."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from smcjax._model.step import StepModel
 from smcjax._numerics.derivatives import guard
 from smcjax.filters._cloud import ParticleState, as_cloud, move_memory
 from smcjax.filters._method import Capabilities, Method, Run, StepInfo, Tuning
-from smcjax.filters.particle._step import Keys, StepRules, particle_step, step_keys
+from smcjax.filters.particle._step import Keys, StepRules, blank_cloud, particle_step, step_keys
 from smcjax.gradients._base import Estimator, replaces_resampling
 from smcjax.gradients._block import Automatic, Block, Marginal
 from smcjax.gradients._rule import with_gradient
@@ -167,6 +168,19 @@ class ParticleFilter(Method):
             return self
         series = jax.tree.map(lambda leaf: leaf[None], given)
         return self._chooser(self, model, params, series, state)
+
+    @property
+    def _blank(self) -> Callable[[StepModel, PyTree], ParticleState] | None:
+        parts = self.proposal, self.initial_proposal, self.lookahead, self.move, self._rule
+        plain = type(self) is ParticleFilter and all(part is None for part in parts)
+        if (
+            not plain
+            or self.quasi_random
+            or self.offspring > 1
+            or replaces_resampling(self.gradient)
+        ):
+            return None
+        return functools.partial(blank_cloud, self.num_particles)
 
     def _noise(self, key: jax.Array) -> Keys:
         return step_keys(key)

@@ -134,6 +134,13 @@ def particle_step(
     return ParticleState(step.data.t, step.data.y, particles, log_weights, memory), info
 
 
+def blank_cloud(size: int, step: StepModel, x: PyTree) -> ParticleState:
+    """So many equally weighted copies of `x`."""
+    particles = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), x)
+    log_weights = jnp.full(size, -math.log(size), default_float())
+    return ParticleState(step.data.t, step.data.y, particles, log_weights, None)
+
+
 def _no_rate(rules: StepRules) -> jax.Array | None:
     reports = rules.move is not None and reports_acceptance(rules.move)
     return jnp.full((), jnp.nan, default_float()) if reports else None

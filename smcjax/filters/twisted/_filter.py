@@ -21,7 +21,6 @@ from smcjax.filters._method import (
     Scanned,
     Tuning,
     check_on_line,
-    on_line,
 )
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.particle._step import keys_of
@@ -87,6 +86,8 @@ class TwistedFilter(Method):
     _vetted: bool = dataclasses.field(default=False, init=False)
     # The particles of the plain filter to fall back on, if not as many. A run then has no state.
     _fallback: int = dataclasses.field(default=0, init=False)
+    # The particles of the filter that finds where the search starts, if not as many.
+    _trackers: int = dataclasses.field(default=0, init=False)
     # Within one trace, the result of a search that another program has made.
     _reference: Reference | None = dataclasses.field(default=None, init=False, compare=False)
 
@@ -131,7 +132,9 @@ class TwistedFilter(Method):
         if dynamics.has_edges:
             return plain()
         if self._reference is None:
-            reference, trusted = frozen(lambda: _search(self, key, steps, dynamics))
+            reference, trusted = frozen(
+                lambda: search_for(own_keys(key)[0], steps, tracker_of(self), dynamics)
+            )
         else:
             reference, trusted = self._reference, jax.numpy.asarray(True)
         rows = tables(dynamics, steps, reference)
@@ -147,9 +150,8 @@ class TwistedFilter(Method):
             return twisted()
 
         def by_trial() -> Flag:
-            cost = relative_cost(dynamics) if self._fallback else 1.0
-            trials = run_trials(_keys(key)[1], steps, reference, rows, method, self._on_line)
-            return ~trusted & trials.favour_plain(cost)
+            trials = run_trials(own_keys(key)[1], steps, reference, rows, method, self._on_line)
+            return ~trusted & trials.favour_plain(trial_cost(self, dynamics))
 
         fall_back = frozen(lambda: jax.lax.cond(any_in_batch(~trusted), by_trial, lambda: ~trusted))
         found = gated(~fall_back, twisted)
@@ -185,21 +187,37 @@ def _dynamics_of(steps: StepModel) -> Dynamics:
     return Dynamics.of(steps._replace(data=index(steps.data, 0)))
 
 
-def _keys(key: Key) -> Key:
-    """Those of the search and of the trials."""
-    return jax.random.split(prng.stream(key, prng.Stream.TWIST))
+def own_keys(key: Key) -> tuple[Key, Key]:
+    """Those of the search and of the trials, in a run with `key`."""
+    search_key, trial_key = jax.random.split(prng.stream(key, prng.Stream.TWIST))
+    return search_key, trial_key
 
 
-def _search(
-    method: TwistedFilter, key: Key, steps: StepModel, dynamics: Dynamics
+def tracker_of(method: TwistedFilter) -> ParticleFilter:
+    """The filter that finds where the search starts."""
+    plain = method._on_line
+    return plain._replace(num_particles=method._trackers or plain.num_particles)
+
+
+def search_for(
+    key: Key, steps: StepModel, tracker: ParticleFilter, dynamics: Dynamics | None = None
 ) -> tuple[Reference, Flag]:
+    """The reference, and whether it is known to fit."""
+    dynamics = dynamics or _dynamics_of(steps)
     _check_tables_fit(dynamics, steps)
-    return search(_keys(key)[0], steps, dynamics, on_line(method))
+    return search(key, steps, dynamics, tracker)
 
 
-def search_for(method: TwistedFilter, key: Key, steps: StepModel) -> tuple[Reference, Flag]:
-    """The reference that a run with `key` would find, and whether it is known to fit."""
-    return _search(method, key, steps, _dynamics_of(steps))
+def guided(method: Method, reference: Reference | None, length: int) -> Method:
+    """Within one trace, `method` with a `reference` that may go on past the series' `length`."""
+    return (
+        method if reference is None else method._replace(_reference=index(reference, slice(length)))
+    )
+
+
+def trial_cost(method: TwistedFilter, dynamics: Dynamics) -> float:
+    """How many times as long its run takes as that of the filter which it falls back on."""
+    return relative_cost(dynamics) if method._fallback else 1.0
 
 
 def is_vetted(method: object) -> bool:

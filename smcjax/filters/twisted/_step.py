@@ -1,5 +1,7 @@
 """The particle step, with a proposal and a look-ahead that read the tables."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,12 +18,13 @@ from smcjax._numerics.linalg import dot, matvec, total
 from smcjax.dist._base import Distribution, is_failed_draw
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import Method, StepInfo
-from smcjax.filters.particle._step import Keys, StepRules, particle_step
+from smcjax.filters.particle._step import Keys, StepRules, blank_cloud, particle_step
 from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference, expand, points_of
 from smcjax.filters.twisted._skew import Skew, skews
 from smcjax.filters.twisted._tables import Twist, backward
 from smcjax.gradients._base import Estimator
+from smcjax.gradients._pathwise import Pathwise
 from smcjax.proposals._base import FirstStage, Proposal, draw
 
 _MOST_IN_BULK = 2**21
@@ -62,6 +65,11 @@ class TwistedStep(Method):
         """That of all steps. If their normal draws are few, they are made before the loop."""
         few = len(rows.noise) * self.num_particles * self.dynamics.noise_size <= _MOST_IN_BULK
         return keys, rows, jax.vmap(self._normals)(keys.propose) if few else None
+
+    @property
+    def _blank(self) -> Callable[[StepModel, State], ParticleState] | None:
+        is_pathwise = self.estimator is None or isinstance(self.estimator, Pathwise)
+        return functools.partial(blank_cloud, self.num_particles) if is_pathwise else None
 
     def _advance(
         self, noise: tuple[Keys, Row, Array | None], step: StepModel, state: ParticleState | None

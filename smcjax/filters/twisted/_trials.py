@@ -16,8 +16,9 @@ from smcjax._model.data import is_real
 from smcjax._model.step import StepModel
 from smcjax._numerics.weights import log_sum_exp
 from smcjax.filters._cloud import ParticleState
-from smcjax.filters._method import Method, StepInfo
+from smcjax.filters._method import StepInfo
 from smcjax.filters._scan import scan_steps
+from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.particle._step import keys_of
 from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference, points_of
@@ -74,7 +75,12 @@ class Trials(NamedTuple):
 
 
 def run_trials(
-    key: Key, steps: StepModel, reference: Reference, rows: Row, twisted: TwistedStep, plain: Method
+    key: Key,
+    steps: StepModel,
+    reference: Reference,
+    rows: Row,
+    twisted: TwistedStep,
+    plain: ParticleFilter,
 ) -> Trials:
     """Runs both filters a few times."""
 
@@ -86,13 +92,13 @@ def run_trials(
 
 
 def plain_trial(
-    key: Key, steps: StepModel, reference: Reference, dynamics: Dynamics, plain: Method
+    key: Key, steps: StepModel, reference: Reference, dynamics: Dynamics, plain: ParticleFilter
 ) -> tuple[Scalar, Scalar]:
     """One entry of `Trials.plain`, and of `Trials.outside`."""
     centres, widths = points_of(dynamics, reference.path), jnp.linalg.norm(reference.spread, axis=2)
 
     def record(
-        strayed: Bool[Array, " N"] | None,
+        strayed: Bool[Array, " N"],
         step: StepModel,
         previous: object,
         state: ParticleState,
@@ -103,10 +109,10 @@ def plain_trial(
         centre, width = (table[step.data.t, None, : points.shape[1]] for table in (centres, widths))
         far = ((jnp.abs(points - centre) > _TUBE * width) & (width > 0)).any(1)
         far &= is_real(step.data)
-        return far if strayed is None or info.ancestors is None else far | take(
-            strayed, info.ancestors
-        ), None
+        return far | (strayed if info.ancestors is None else take(strayed, info.ancestors)), None
 
-    run = scan_steps(plain, steps, keys_of(key, steps), record)
+    run = scan_steps(
+        plain, steps, keys_of(key, steps), record, carry=jnp.zeros(plain.num_particles, bool)
+    )
     share = log_sum_exp(jnp.where(run.carry, run.state.log_weights, -jnp.inf))
     return run.log_likelihood, run.log_likelihood + share

@@ -1,0 +1,126 @@
+"""What a `TwistedFilter` decides before it runs, decided from Python by small programs.
+
+Under a JAX transformation the filter decides the same within one program, which must then hold the
+search, the trial runs and both filters. Here each is compiled only if it runs, and a fit's serve.
+"""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from smcjax._core.cores import is_untraced, on_all_cores
+from smcjax._core.jit import ahead, brief_jit
+from smcjax._core.types import Key, Params, Scalar
+from smcjax._likelihood.compiled import reference_for
+from smcjax._likelihood.padding import padded
+from smcjax._model.data import Series, stack_steps
+from smcjax._model.model import Model
+from smcjax._model.step import StepModel
+from smcjax._plan.traits import traits_of
+from smcjax.filters._method import Method, on_line
+from smcjax.filters._scan import scan_filter
+from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.filters.twisted._dynamics import Dynamics
+from smcjax.filters.twisted._expansion import Reference
+from smcjax.filters.twisted._filter import (
+    TwistedFilter,
+    guided,
+    is_vetted,
+    own_keys,
+    tracker_of,
+    trial_cost,
+)
+from smcjax.filters.twisted._trials import RUNS, Trials, plain_trial
+
+_own_keys = brief_jit(own_keys)
+
+
+def settle(
+    key: Key, model: Model, params: Params, series: Series, method: Method
+) -> tuple[Method, Reference | None]:
+    """The method to run in the place of `method`, and a reference for it to be `guided` by."""
+    if type(method) is not TwistedFilter or is_vetted(method) or not is_untraced():
+        return method, None
+    series = padded(series)
+    if (dynamics := traits_of(model, params, series).dynamics) is None:
+        return method, None
+    (search_key, key), twisted = _own_keys(key), method._replace(_vetted=True)
+    plain = on_line(method)
+    assert isinstance(plain, ParticleFilter)
+    search, call = (
+        (search_key, model, params, series, tracker_of(method)),
+        (key, model, params, series),
+    )
+    if not dynamics.affine:
+        blank, _ = ahead(reference_for, *search)
+        ahead(trial_value, *call, 0, twisted, blank)
+        prepare_trials(call, blank, dynamics, plain)
+    reference, trusted = reference_for(*search)
+
+    def value(number: int) -> Scalar:
+        return trial_value(*call, number, twisted, reference)
+
+    if not trusted and favours_plain(
+        call, reference, dynamics, plain, value, trial_cost(method, dynamics)
+    ):
+        return plain, None
+    return twisted, reference
+
+
+def favours_plain(
+    call: tuple[Key, Model, Params, Series],
+    reference: Reference,
+    dynamics: Dynamics,
+    plain: ParticleFilter,
+    twisted: Callable[[int], Scalar],
+    cost: float,
+) -> bool:
+    """Whether trial runs favour `plain`. A run `twisted(number)` takes `cost` times as long."""
+
+    def trial(number: int) -> np.ndarray:
+        found = _plain_trial(*call, number, reference, dynamics, plain)
+        return np.array([twisted(number), *found])
+
+    with np.errstate(all="ignore"):
+        return bool(Trials(*np.transpose(on_all_cores(trial, RUNS))).favour_plain(cost))
+
+
+def prepare_trials(
+    call: tuple[Key, Model, Params, Series],
+    blank: Reference,
+    dynamics: Dynamics,
+    plain: ParticleFilter,
+) -> None:
+    """Begins to compile for `favours_plain`. `blank` need only have a reference's shapes."""
+    ahead(_plain_trial, *call, 0, blank, dynamics, plain)
+
+
+@brief_jit
+def trial_value(
+    key: Key,
+    model: Model,
+    params: Params,
+    series: Series,
+    number: int,
+    method: Method,
+    reference: Reference | None,
+) -> Scalar:
+    """The log-likelihood of one of the `RUNS` that `key` gives."""
+    key, method = jax.random.split(key, RUNS)[number], guided(method, reference, len(series))
+    return scan_filter(key, model, params, series, method).log_likelihood
+
+
+@brief_jit
+def _plain_trial(
+    key: Key,
+    model: Model,
+    params: Params,
+    series: Series,
+    number: int,
+    reference: Reference,
+    dynamics: Dynamics,
+    plain: ParticleFilter,
+) -> tuple[Scalar, Scalar]:
+    steps = StepModel(model, params, stack_steps(series))
+    return plain_trial(jax.random.split(key, RUNS)[number], steps, reference, dynamics, plain)
