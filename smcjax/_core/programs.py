@@ -9,8 +9,10 @@ import contextlib
 import functools
 import gc
 import threading
+import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -89,17 +91,17 @@ class _Code:
                     )
             return self.compiled is not None
 
-    def compile(self, text: str, lowered: Lowered) -> Compiled:
-        if not self.load(text):
-            with self._lock:
-                self.compiled = self.compiled or lowered.compile()
-        assert self.compiled is not None
-        if text and (path := disk.path_for(text)) and not path.exists():
-            shardings = jax.tree.leaves(self.compiled.output_shardings)
-            if all(each.device_set == {jax.devices()[0]} for each in shardings):
-                with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):
-                    disk.store(path, serialize_executable.serialize(self.compiled))
-        return self.compiled
+    def compile(self, text: str, lowered: Lowered, path: Path | None) -> Compiled:
+        """Code that was itself loaded cannot be stored again, so only new code goes to `path`."""
+        self.load(text)
+        with self._lock:
+            if self.compiled is None:
+                self.compiled = compiled = lowered.compile()
+                shardings = jax.tree.leaves(compiled.output_shardings)
+                if path and all(each.device_set == {jax.devices()[0]} for each in shardings):
+                    with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):
+                        disk.store(path, serialize_executable.serialize(compiled))
+            return self.compiled
 
 
 @functools.cache
@@ -206,13 +208,14 @@ class Program:
     def _trace(self, arrays: Sequence[Array]) -> _Outline:
         structures = []
 
-        @functools.wraps(self._function, ("__name__", "__qualname__"))
         def flat(*arrays: Array) -> list[Array]:
             leaves, structure = jax.tree.flatten(self._function(arrays))
             structures.append(structure)
             return leaves
 
-        del flat.__wrapped__
+        # A new name keeps JAX's own cache from answering, with code that could not be stored.
+        mark = f"_{uuid.uuid4().hex}" if disk.folder() else ""
+        flat.__name__ = flat.__qualname__ = self._function.__name__ + mark
         # With no argument dropped, two programs with one text can stand for each other.
         traced = jax.jit(flat, keep_unused=True, compiler_options=self._flags).trace(*arrays)
         closed = traced.jaxpr
@@ -221,14 +224,15 @@ class Program:
         if not results:
             return outline
         lowered = traced.lower()
-        source = lowered.as_text()
+        source = lowered.as_text().replace(mark, "")
         arguments = source.partition("@main(")[2].partition("\n")[0].count("%arg")
         # A callback, or a constant that JAX passes as an argument, is more than the text shows.
         is_whole = "callback" not in source and arguments == len(arrays)
         kinds = [each.str_short() + str(each) for each in (*closed.in_avals, *closed.out_avals)]
         text = digest(source, kinds, self._flags) if is_whole else ""
         code = CODE.get(text, None, _Code) if text else _Code()
-        self._pending = functools.partial(code.compile, text, lowered)
+        path = disk.path_for(text) if text and mark else None
+        self._pending = functools.partial(code.compile, text, lowered, path)
         return outline._replace(text=text)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import smcjax as smc
+from smcjax._core.jit import forget_programs
 from smcjax.cli import _cache, main
 from smcjax.cli._arguments import parser
 from smcjax.cli._models import BUILT_IN, load_model
@@ -66,33 +67,30 @@ def run(tmp_path, monkeypatch, capsys):
 def no_cache_folder():
     """Sets the tests' own cache aside."""
     folder = jax.config.jax_compilation_cache_dir
-    _cache._configure({"jax_compilation_cache_dir": None})
+    jax.config.update("jax_compilation_cache_dir", None)
     yield
-    _cache._configure({"jax_compilation_cache_dir": folder})
+    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.mark.usefixtures("no_cache_folder")
 def test_compiled_programs_are_kept_unless_that_is_declined(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(_cache, "_LEAST_SECONDS", 0)
+    def anew(command):
+        forget_programs()
+        return run(command)
+
     monkeypatch.setattr(_cache.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "cache")
     command = "simulate models.py:parts --steps 2 --params '{\"b\": 1}'"
-    expected = run(f"{command} --no-cache")
+    expected = anew(f"{command} --no-cache")
     assert expected.code == 0 and not Path("cache").exists()
-    assert run(command) == expected
-    kept = sorted(Path("cache").glob("*/*"))
-    assert kept and run(command) == expected and sorted(Path("cache").glob("*/*")) == kept
-    assert jax.config.jax_compilation_cache_dir is None
-    for path in kept:
-        path.write_bytes(b"damaged")
-    assert run(command) == expected
-    monkeypatch.setattr(_cache, "_MOST_BYTES", 1)
-    # On a GPU, JAX keeps a folder of its own in there.
-    (tuned := kept[0].parent / "xla_gpu_per_fusion_autotune_cache_dir" / "entry").parent.mkdir()
-    tuned.write_bytes(b"tuned")
-    assert run(command) == expected and b"damaged" not in {path.read_bytes() for path in kept}
-    assert not tuned.exists()
+    assert anew(command) == expected
+    kept = sorted(Path("cache").iterdir())
+    assert kept and anew(command) == expected and sorted(Path("cache").iterdir()) == kept
     monkeypatch.setattr(_cache.platformdirs, "user_cache_path", lambda *_, **__: Path("wide.csv"))
-    assert run(command) == expected
+    assert anew(command) == expected
+    monkeypatch.setenv("SMCJAX_CACHE", "named")
+    assert anew(f"{command} --no-cache") == expected and not Path("named").exists()
+    assert anew(command) == expected
+    assert [path.name for path in sorted(Path("named").iterdir())] == [p.name for p in kept]
 
 
 def test_fit_finds_the_known_maximum_and_records_the_run(run):

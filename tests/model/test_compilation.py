@@ -3,6 +3,7 @@
 import copy
 import gc
 import pickle
+import weakref
 
 import chex
 import equinox as eqx
@@ -13,6 +14,8 @@ import pytest
 
 import smcjax as smc
 from smcjax import dist
+from smcjax._core import programs
+from smcjax._core.jit import forget_programs
 from tests.support.models import LINEAR, LINEAR_LOG_LIKELIHOOD, LINEAR_PARAMS, LINEAR_YS
 
 KEY, KALMAN = jax.random.key(0), smc.Kalman()
@@ -51,25 +54,26 @@ def test_a_new_model_reads_the_present_globals(monkeypatch, wrap):
         np.testing.assert_allclose(value(new), dist.Normal(0, 10**0.5).log_prob(1), 1e-6)
 
 
-def test_programs_are_freed_with_their_model():
-    def use_a_new_model():
-        model = smc.Model(LINEAR.initial, LINEAR.transition, lambda p, x, ctx: dist.Normal(x))
-        arguments = KEY, model, LINEAR_PARAMS, LINEAR_YS, smc.ParticleFilter(8)
-        jax.grad(smc.log_likelihood, 2)(*arguments)
-        smc.log_likelihood(*arguments)
-        return live_programs()
-
-    use_a_new_model()
-    before = live_programs()
-    assert use_a_new_model() >= before + 2
-    assert live_programs() == before
+def test_a_model_that_is_dropped_is_not_kept_alive():
+    model = smc.Model(LINEAR.initial, LINEAR.transition, lambda p, x, ctx: dist.Normal(x))
+    arguments = KEY, model, LINEAR_PARAMS, LINEAR_YS, smc.ParticleFilter(8)
+    jax.grad(smc.log_likelihood, 2)(*arguments)
+    smc.log_likelihood(*arguments)
+    function = weakref.ref(model.observation)
+    del model, arguments
+    for _ in range(2):
+        gc.collect()
+    assert function() is None
 
 
-def test_one_model_keeps_only_its_latest_programs(monkeypatch):
-    monkeypatch.setattr(smc._core.jit, "_MOST_PROGRAMS", 2)
+def test_only_the_latest_programs_are_kept(monkeypatch):
+    forget_programs()
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
     model, counts = copy.copy(LINEAR), []
-    for _ in range(4):
-        smc.filter(KEY, model, LINEAR_PARAMS, [1.0], smc.ParticleFilter(2), summary=lambda x, w: x)
+    for size in range(2, 6):
+        smc.filter(
+            KEY, model, LINEAR_PARAMS, [1.0], smc.ParticleFilter(size), summary=lambda x, w: x
+        )
         counts.append(live_programs())
     assert counts[0] < counts[1] == counts[3]
 
@@ -125,18 +129,3 @@ def test_a_branch_on_a_module_s_float_names_the_field():
     model = smc.Model(LINEAR.initial, transition, LINEAR.observation)
     with pytest.raises(TypeError, match=r"params\.rate.*static=True"):
         smc.log_likelihood(KEY, model, Repeated(jnp.ones(()), 1), LINEAR_YS, KALMAN)
-
-
-def test_fits_of_many_lengths_keep_a_bounded_number_of_programs(monkeypatch):
-    monkeypatch.setattr(smc._core.jit, "_MOST_PROGRAMS", 6)
-    model = smc.Model(
-        lambda p, ctx: smc.dist.Normal(),
-        lambda p, x, ctx: smc.dist.Normal(),
-        lambda p, x, ctx: smc.dist.Normal(x + p),
-    )
-    counts = []
-    for length in range(3, 9):
-        smc.fit(jax.random.key(0), model, 0.0, np.arange(length) / 2.0)
-        gc.collect()
-        counts.append(len(jax.devices()[0].client.live_executables()))
-    assert counts[-1] <= counts[2]
