@@ -25,6 +25,7 @@ from smcjax._model.errors import call_user
 from smcjax._model.model import Model
 from smcjax._model.staged import Evaluation, Staged, stage
 from smcjax._model.step import StepModel, context_of
+from smcjax._numerics.derivatives import as_constants
 from smcjax.dist._base import Distribution
 from smcjax.dist._compose import Independent, as_distribution
 from smcjax.dist._custom import LogDensity, Simulator
@@ -119,7 +120,9 @@ class _Functions(Settings):
 
     def __call__(self, arrays: list[Array]) -> Model:
         numbers = [arrays[own] if at is None else arrays[own][at] for own, at in self.places]
-        return Model(*(functools.partial(_call, each) for each in self.skeleton.fill(numbers)))
+        return Model(
+            *(functools.partial(_call, each) for each in self.skeleton.fill(as_constants(numbers)))
+        )
 
 
 def is_rebuilt(model: Model) -> bool:

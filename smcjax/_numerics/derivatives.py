@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import weakref
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -57,6 +58,20 @@ def _with_inputs(change: Callable[[Array], Array], function: Callable[[], PyTree
     consts = [change(c) if is_traced(c) and is_float(c) else c for c in closed.consts]
     leaves = jax.core.eval_jaxpr(closed.jaxpr, consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+_constants: "weakref.WeakValueDictionary[int, Array]" = weakref.WeakValueDictionary()
+
+
+def as_constants(tree: PyTree) -> PyTree:
+    """`tree`, with a promise that its traced leaves will never have a derivative."""
+    _constants.update({id(leaf): leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)})
+    return tree
+
+
+def may_have_derivatives(tree: PyTree) -> bool:
+    """Whether a leaf is traced, and was not given `as_constants`."""
+    return is_traced([leaf for leaf in jax.tree.leaves(tree) if id(leaf) not in _constants])
 
 
 _may_raise = contextvars.ContextVar("may_raise", default=True)

@@ -18,11 +18,11 @@ from jax.extend.core import Jaxpr
 from smcjax._core.context import precise_products
 from smcjax._core.jit import partition
 from smcjax._core.memory import keeping_states
-from smcjax._core.trees import PyTree, index, is_traced
+from smcjax._core.trees import PyTree, index
 from smcjax._core.types import Flag
 from smcjax._core.warnings import warn
 from smcjax._numerics.dependence import arguments_read
-from smcjax._numerics.derivatives import any_in_batch, refusing_with_nan
+from smcjax._numerics.derivatives import any_in_batch, may_have_derivatives, refusing_with_nan
 from smcjax.gradients._base import Estimator, for_curvature
 from smcjax.gradients._pathwise import Pathwise
 
@@ -54,7 +54,7 @@ def with_gradient(
         return outputs, None if singular is None else singular.any()
 
     plain, shapes = jax.make_jaxpr(lambda a: of_arrays(None, a)[0], return_shape=True)(arrays)
-    if is_traced(plain.consts):
+    if may_have_derivatives(plain.consts):
         # The model closes over traced values, whose derivatives a custom rule would not see.
         return with_fallback(lambda estimator: of_arrays(estimator, arrays), estimator)
 

@@ -12,7 +12,7 @@ from smcjax._core.trees import default_float, index, select
 from smcjax._core.types import Flag, Key, PyTree
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
-from smcjax._numerics.derivatives import any_in_batch, frozen, gated
+from smcjax._numerics.derivatives import any_in_batch, as_constants, frozen, gated
 from smcjax.filters._method import (
     Capabilities,
     Loop,
@@ -210,9 +210,9 @@ def search_for(
 
 def guided(method: Method, reference: Reference | None, length: int) -> Method:
     """Within one trace, `method` with a `reference` that may go on past the series' `length`."""
-    return (
-        method if reference is None else method._replace(_reference=index(reference, slice(length)))
-    )
+    if reference is None:
+        return method
+    return method._replace(_reference=as_constants(index(reference, slice(length))))
 
 
 def trial_cost(method: TwistedFilter, dynamics: Dynamics) -> float:

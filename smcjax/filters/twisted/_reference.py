@@ -64,7 +64,9 @@ def find_reference(
     length, size = len(steps.data.t), dynamics.point_size
     blank = jnp.zeros((length, size, size), default_float())
     start = Reference(path, jnp.zeros((length, dynamics.noise_size), default_float()), blank)
-    enough = _SETTLED + _SETTLED_EACH * is_real(steps.data).sum() * min(size, dynamics.noise_size)
+    enough = _SETTLED + _SETTLED_EACH * is_real(steps.data).sum(dtype=blank.dtype) * min(
+        size, dynamics.noise_size
+    )
 
     def one_round(search: _Search) -> _Search:
         old = search.reference
