@@ -39,7 +39,8 @@ def _running_sums(counts: Shaped[Array, " N"]) -> Shaped[Array, " N"]:
     if len(counts) < _LEAST_GROUPED:
         return _running_sum(counts)
     # The scalar loop runs over the totals of groups of four only. The rest vectorises.
-    groups = jnp.pad(counts, (0, -len(counts) % 4)).reshape(-1, 4)
+    # The counts are read twice. Were they computed twice, the two might be rounded differently.
+    groups = jnp.pad(stored(counts), (0, -len(counts) % 4)).reshape(-1, 4)
     a, b, c, d = (groups[:, column] for column in range(4))
     ends = _running_sum(a + b + c + d)
     sums = jnp.stack([ends - d - c - b, ends - d - c, ends - d, ends], 1)

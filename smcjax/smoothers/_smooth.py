@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from smcjax._core.checks import in_smcjax
-from smcjax._core.jit import jit
+from smcjax._core.cores import is_untraced
+from smcjax._core.jit import brief_jit, jit
 from smcjax._core.trees import default_float, is_traced
 from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._core.warnings import warn
@@ -22,7 +24,7 @@ from smcjax._plan.twisting import settle
 from smcjax._tasks.arguments import prepare
 from smcjax._tasks.filter import as_levels
 from smcjax.filters._cloud import ParticleState
-from smcjax.filters._method import Method
+from smcjax.filters._method import Method, tuning_of
 from smcjax.filters._scan import report
 from smcjax.filters._status import Status, first_failure
 from smcjax.filters.grid._filter import Grid
@@ -106,7 +108,7 @@ def smooth(
         ((100,), (100, 20))
     """
     # Whoever passes a `ParticleFilter` may go on to read its paths.
-    count = getattr(method, "num_particles", None) if is_open(method) else None
+    count = getattr(method, "num_particles", None) if (chosen := is_open(method)) else None
     model, series, method = prepare(
         "smooth", _need(smoother), key, model, params, ys, method, inputs, mask
     )
@@ -118,9 +120,11 @@ def smooth(
         smoother = _with_paths(smoother, count, traits_of(model, params, series).simulated)
     model = with_points(model, method)
     levels, (method, reference) = as_levels(quantiles), settle(key, model, params, series, method)
-    result, filtered = _smooth(key, model, params, series, method, reference, levels, smoother)
+    is_brief = chosen and tuning_of(method).small_steps and is_untraced()
+    program = _of_small_steps if is_brief else _of_any_steps
+    result, filtered = program(key, model, params, series, method, reference, levels, smoother)
     if count and result.ess is None and not isinstance(smoother, Rejection):
-        result = result._replace(ess=jnp.full(len(series), count, default_float()))
+        result = result._replace(ess=jax.device_put(np.full(len(series), count, default_float())))
     if not is_traced((result, filtered)):
         if filtered["status"] or filtered["collapse"].happened:
             report(
@@ -173,7 +177,6 @@ def _choose(problem: Problem) -> Smoother:
     return Backward(exact=parents_of(state, info) is None)
 
 
-@jit
 def _smooth(
     key: Key,
     model: Model,
@@ -213,3 +216,6 @@ def _smooth(
         result = guard(result, (result.mean, result.log_likelihood), _NO_GRADIENT)
     ess = None if exact else scanned.outputs["ess"]
     return result, {"status": scanned.status, "ess": ess, "collapse": scanned.collapse}
+
+
+_of_any_steps, _of_small_steps = jit(_smooth), brief_jit(_smooth)

@@ -6,7 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import smcjax as smc
 from smcjax import resampling
+from smcjax._model.data import as_series
+from smcjax.filters._scan import scan_filter
 from smcjax.resampling import _counting, _kernels
 from tests.support.monte_carlo import assert_mean, over_keys
 
@@ -117,3 +120,21 @@ def test_the_prefix_sums_of_every_platform_agree_under_vmap(size):
     for function in (_counting.prefix_sum, _counting._window_sums):
         found = jax.jit(jax.vmap(jax.vmap(function)))(counts)
         np.testing.assert_array_equal(found, counts.cumsum(-1))
+
+
+@pytest.mark.parametrize("pieces", [1, 4])
+def test_a_filter_never_picks_a_parent_without_weight(pieces):
+    """Two copies of one sum, compiled apart, may be rounded differently. That must not matter."""
+    model, ys = smc.models.local_level(), smc.datasets.nile()[:3]
+    params, method = model.start(smc.datasets.nile()), smc.ParticleFilter(1024)
+
+    def record(_, step, previous, state, info):
+        return None, (previous or state).log_weights[info.ancestors].min()
+
+    def least_log_weight(key):
+        return scan_filter(key, model, params, as_series(ys), method, record).outputs[1]
+
+    flags = {"xla_cpu_parallel_codegen_split_count": pieces}
+    run = jax.jit(least_log_weight, compiler_options=flags)
+    # The smallest unit of weight is exp(-21.5).
+    assert min(run(jax.random.key(seed)) for seed in range(1000)) > -23
