@@ -46,8 +46,8 @@ def window(work: Work) -> dict:
     for length in range(500, 1000, 5):
         lengths += bool(timed(lambda n=length: fit(work._replace(ys=work.ys[:n])))["compiled"])
         memory.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
-    # 801 steps are padded the most, and 800 not at all.
-    most, none = (later(lambda n=n: fit(work._replace(ys=work.ys[:n]))) for n in (801, 800))
+    # 821 steps are padded the most, and 820 not at all.
+    most, none = (later(lambda n=n: fit(work._replace(ys=work.ys[:n]))) for n in (821, 820))
     return {"lengths": lengths, "memory": memory, "padding": most["seconds"] / none["seconds"]}
 
 

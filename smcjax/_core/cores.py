@@ -72,7 +72,7 @@ def is_untraced() -> bool:
 
 def jax_settings() -> tuple[object, ...]:
     """Those of this thread that may change what a program computes."""
-    return tuple(switch.value for switch in _DECISIVE)
+    return tuple([switch.value for switch in _DECISIVE])
 
 
 def in_turn(call: Callable[[], Result], factorises: Callable[[], bool]) -> Result:

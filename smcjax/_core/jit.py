@@ -22,7 +22,7 @@ from smcjax._core.digest import Opaque, digest
 from smcjax._core.loops import with_whole_loops
 from smcjax._core.memory import available
 from smcjax._core.programs import CODE, MOST_PROGRAMS, Latest, Program, is_plain_call
-from smcjax._core.records import Settings
+from smcjax._core.records import Settings, hashable
 from smcjax._core.trees import PyTree, default_float, is_traced
 from smcjax._core.types import Data
 
@@ -173,11 +173,27 @@ def forget_programs() -> None:
     jax.clear_caches()
 
 
-class Skeleton(Settings):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Skeleton:
     """What is left of a pytree without its arrays. None marks the place of an array."""
 
     structure: PyTreeDef
     others: tuple[object, ...]
+
+    def __post_init__(self) -> None:
+        # Every call of a program makes one and looks it up, so this is kept quick.
+        identity = (
+            self.structure,
+            *[other if other is None else hashable(other) for other in self.others],
+        )
+        vars(self).update(_identity=identity, _hash=hash(identity))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Skeleton) and vars(self)["_identity"] == vars(other)["_identity"]
+
+    def __hash__(self) -> int:
+        return vars(self)["_hash"]
 
     def fill(self, arrays: Sequence[Array]) -> PyTree:
         """The pytree, with `arrays` put back in order."""
@@ -236,6 +252,9 @@ class _Options(Settings):
     values: dict[str, object]
 
 
+_NO_OPTIONS = _Options({})
+
+
 def jit(function: Function) -> Function:
     """Traces the arrays and numbers in the positional arguments. Keywords are static."""
     return _jit(function, MOST_PROGRAMS, brief=False)
@@ -257,9 +276,14 @@ def brief_jit(function: Function) -> Function:
 
 def kinds_of(arrays: Sequence[Array]) -> tuple[Hashable, ...]:
     """The shape of each, and the type that it has in a program."""
-    return tuple(
-        (array.shape, jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True))
-        for array in arrays
+    types = _types(jax.enable_x64.value)
+    return tuple([(array.shape, types(array.dtype)) for array in arrays])
+
+
+@functools.cache
+def _types(x64: bool) -> Callable[[Any], Any]:
+    return functools.cache(
+        functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
     )
 
 
@@ -290,7 +314,7 @@ def _jit(function: Function, most_shapes: int, brief: bool) -> Function:
 
         arrays, skeleton, leaves = _partition(arguments)
         codes = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, UserCode)}
-        call = _Call(function, skeleton, _Options(options), brief)
+        call = _Call(function, skeleton, _Options(options) if options else _NO_OPTIONS, brief)
         readings: dict[int, Any] = {at: vars(code).get("_reading") for at, code in codes.items()}
         editions = tuple(map(_edition, codes.values()))
         # A stand-in can outlive its owner, inside a derivative rule that JAX calls later.
@@ -304,7 +328,8 @@ def _jit(function: Function, most_shapes: int, brief: bool) -> Function:
                 readings=tuple((at, len(each.numbers)) for at, each in readings.items()),
             )
             numbers = [array for each in readings.values() for array in each.numbers]
-            if not own.has(call._replace(editions=editions), _variant(arrays)):
+            # One that the readings could not serve is among its own.
+            if not (own and own.has(call._replace(editions=editions), _variant(arrays))):
                 with contextlib.suppress(Unserved):
                     return attempt(shared, arrays + numbers, _caches[_SHARED])
         return attempt(call._replace(editions=editions), arrays, own)

@@ -57,7 +57,10 @@ class Latest(Generic[Value]):
             return value
 
     def has(self, kind: Hashable, variant: Hashable) -> bool:
-        return bool(self._kept) and (kind, variant) in self._kept
+        return (kind, variant) in self._kept
+
+    def __len__(self) -> int:
+        return len(self._kept)
 
     def clear(self) -> None:
         with self._lock:

@@ -153,13 +153,17 @@ class Settings(_Pickled):
     @functools.cached_property
     def _identity(self) -> Hashable:
         fields = (field for field in dataclasses.fields(self) if field.compare)
-        return type(self), *(_hashable(getattr(self, field.name)) for field in fields)
+        return type(self), *(hashable(getattr(self, field.name)) for field in fields)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Settings) and self._identity == other._identity
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return self._hash
 
     def __repr__(self) -> str:
         shown = []
@@ -170,16 +174,16 @@ class Settings(_Pickled):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _hashable(value: object) -> Hashable:
+def hashable(value: object) -> Hashable:
     """A hashable stand-in for `value`: by content where possible, otherwise by identity."""
     if isinstance(value, jax.Array | np.ndarray) and not is_traced(value):
         return value.dtype.name, value.shape, np.asarray(value).tobytes()
     if isinstance(value, tuple | list):
-        return type(value), *map(_hashable, value)
+        return type(value), *map(hashable, value)
     if isinstance(value, dict):
-        return _hashable(list(value.items()))
+        return hashable(list(value.items()))
     if isinstance(value, functools.partial):
-        return _hashable((value.func, value.args, value.keywords))
+        return hashable((value.func, value.args, value.keywords))
     try:
         hash(value)
     except TypeError:

@@ -13,15 +13,16 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 
 from smcjax._core.jit import jit, partition
+from smcjax._core.records import Settings
 from smcjax._core.trees import index
-from smcjax._core.types import Key, PyTree, State
+from smcjax._core.types import Key, Params, PyTree, State
 from smcjax._fit.objective import Objective
 from smcjax._fit.swarm import Pass, Walk, swarm_pass
 from smcjax._likelihood.likelihood import Likelihood
-from smcjax._model.data import Series, StepData, stack_steps
+from smcjax._model.data import Series, StepData, first_row, stack_steps
+from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
 from smcjax._numerics.dependence import arguments_read, count_operations
@@ -109,9 +110,16 @@ def climb(problem: Problem, noise: float) -> tuple[Problem, Matrix, float]:
     return problem, metric, min(noise, _LOST**2)
 
 
+class _Outline(Settings):
+    """A later step's operations for one particle, and which of the parameters' arrays it reads."""
+
+    operations: float
+    reads: tuple[bool, ...]
+
+
 def operations(likelihood: Likelihood) -> float:
     """Those of one particle on all the data."""
-    return likelihood.length * (count_operations(_later_step(likelihood)) + _OWN_OPERATIONS)
+    return likelihood.length * (_outline(likelihood).operations + _OWN_OPERATIONS)
 
 
 def _sizes(problem: Problem, x: Vector) -> Vector:
@@ -175,10 +183,14 @@ def _pass(
     return swarm_pass(key, likelihood.model, walk, likelihood.series, method)
 
 
-def _later_step(likelihood: Likelihood) -> ClosedJaxpr:
-    """One particle's step after the first. Its last arguments are the parameters' arrays."""
+def _outline(likelihood: Likelihood) -> _Outline:
     params, series = likelihood.member(likelihood.transform.params, 0)
-    (arrays, skeleton), model, key = partition(params), likelihood.model, jax.random.key(0)
+    return _later_step(likelihood.model, params, first_row(series))
+
+
+@jit
+def _later_step(model: Model, params: Params, series: Series) -> _Outline:
+    (arrays, skeleton), key = partition(params), jax.random.key(0)
 
     def step_at(series: Series, arrays: list[Array]) -> StepModel:
         return StepModel(model, skeleton.fill(arrays), index(stack_steps(series), 0))
@@ -191,18 +203,15 @@ def _later_step(likelihood: Likelihood) -> ClosedJaxpr:
         return step.log_observation(x, x), step.draw(key, x)
 
     x, data = jax.eval_shape(lambda *given: (first(*given), step_at(*given).data), series, arrays)
-    return jax.make_jaxpr(later)(key, x, data, arrays)
+    step = jax.make_jaxpr(later)(key, x, data, arrays).jaxpr
+    read, places = arguments_read(step), range(len(step.invars))[-len(arrays) :]
+    return _Outline(count_operations(step), tuple(place in read for place in places))
 
 
 def _read_after_the_start(likelihood: Likelihood) -> Mask:
     """False for a parameter of the initial state alone, which a random walk would only blur."""
-    transform = likelihood.transform
-    step, others = _later_step(likelihood), partition(transform.params)[1].others
-    # The leaves that are arrays are the last arguments.
-    places = (
-        len(step.in_avals) - others.count(None) + np.cumsum([each is None for each in others]) - 1
-    )
-    read = arguments_read(step.jaxpr)
+    transform, reads = likelihood.transform, _outline(likelihood).reads
+    places = np.cumsum([each is None for each in partition(transform.params)[1].others]) - 1
     return np.concatenate(
-        [np.full(len(slot.moving), places[slot.leaf] in read) for slot in transform.slots]
+        [np.full(len(slot.moving), reads[places[slot.leaf]]) for slot in transform.slots]
     )

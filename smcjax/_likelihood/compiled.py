@@ -24,6 +24,8 @@ from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.twisted._expansion import Reference
 from smcjax.filters.twisted._filter import TWISTED, guided, is_vetted, search_for, tracker_of
 
+TRACKER = tracker_of(TWISTED)
+
 
 class Compiled:
     """Evaluates `likelihood` from Python. Each result is a pure function of its arguments.
@@ -69,9 +71,7 @@ class Compiled:
         narrow = self._narrow
         if reference is None and is_vetted(method) and self._is_searched_apart:
             params = started_at(narrow.transform, free).params
-            reference, _ = reference_for(
-                key_of(key, stream), narrow.model, params, narrow.series, tracker_of(TWISTED)
-            )
+            reference, _ = reference_for(key, stream, narrow.model, params, narrow.series, TRACKER)
         program = _of_small_steps if tuning_of(method).small_steps else _of_large_steps
         rest = stream, reference, None if signed is None else np.bool_(signed), rough
         holds = len(self.places) < self.general.transform.size
@@ -103,17 +103,13 @@ class Compiled:
 
 
 @brief_jit
-def key_of(key: Key, stream: int) -> Key:
-    """The key of a numbered `stream`, for a program that takes no number."""
-    return jax.random.fold_in(key, stream)
-
-
-@brief_jit
 def reference_for(
-    key: Key, model: Model, params: Params, series: Series, tracker: ParticleFilter
+    key: Key, stream: int, model: Model, params: Params, series: Series, tracker: ParticleFilter
 ) -> tuple[Reference, Flag]:
     """The twisted filter's reference, and whether it is known to fit."""
-    return search_for(key, StepModel(model, params, stack_steps(series)), tracker)
+    return search_for(
+        jax.random.fold_in(key, stream), StepModel(model, params, stack_steps(series)), tracker
+    )
 
 
 def _derivatives(

@@ -12,7 +12,7 @@ from smcjax._core.trees import PyTree, describe, index, is_traced
 from smcjax._model.data import PaddedSeries, Series, as_series
 
 # Programs are compiled for this length, and for it times the powers of `_GROWTH`.
-_ROUND_LENGTH = 1000
+_ROUND_LENGTH = 1024
 _GROWTH = 1.25
 # Shorter series are all padded to this length, since skipping a few steps takes no time.
 _SHORTEST = 12

@@ -224,6 +224,12 @@ def stack_steps(series: Series, after: LastStep | None = None) -> StepData:
     return PaddedData(t, ys, observed, series.inputs, y_prev, series.real, series.forward_only)
 
 
+def first_row(series: Series) -> Series:
+    """The series of its first step alone, which is cut without compiling anything."""
+    first = jax.tree.map(lambda a: (a if is_traced(a) else jax.device_get(a))[:1], series)
+    return Series(first.ys, first.mask, first.inputs)
+
+
 def is_real(data: StepData) -> Bool[Array, "..."]:
     """False for each step that is padding."""
     return data.real if isinstance(data, PaddedData) else jnp.ones(jnp.shape(data.t), bool)

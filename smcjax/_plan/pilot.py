@@ -12,15 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from smcjax._core.cores import on_all_cores
-from smcjax._core.jit import ahead
+from smcjax._core.jit import ahead, brief_jit
 from smcjax._core.types import Key, Params, Scalar
-from smcjax._likelihood.compiled import Compiled, key_of, reference_for
+from smcjax._likelihood.compiled import TRACKER, Compiled, reference_for
 from smcjax._likelihood.likelihood import Likelihood
 from smcjax._likelihood.natural import start_of
 from smcjax._likelihood.padding import padded
 from smcjax._model.data import Series
 from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import Model
+from smcjax._numerics import prng
 from smcjax._optimize.evaluation import as_point
 from smcjax._plan.defaults import PLAIN
 from smcjax._plan.plan import enough_particles
@@ -29,12 +30,12 @@ from smcjax._plan.twisting import favours_plain, prepare_trials, trial_value
 from smcjax.filters._method import Method
 from smcjax.filters.kalman._filter import Kalman
 from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._filter import TWISTED, is_vetted, relative_cost, tracker_of
+from smcjax.filters.twisted._filter import TWISTED, is_vetted, relative_cost
 from smcjax.filters.twisted._trials import RUNS
 
 # With a larger variance the plain filter's gradient is of no use.
 _HOPELESS_VARIANCE = 4.0
-# No evaluation of a search has this number, or a lower one.
+# No evaluation of a search has this number.
 _PILOT_STREAM = -1
 # With so few parameters, trial runs take the fit's own program, although it carries derivatives.
 _FEW_PARAMETERS = 16
@@ -82,13 +83,7 @@ class Pilot(NamedTuple):
             and self._plain_variance(params) < _HOPELESS_VARIANCE
         ):
             return Verdict(PLAIN, "some draws are discrete, and its values are precise enough")
-        search = (
-            key_of(self.key, _PILOT_STREAM),
-            self.model,
-            params,
-            self.series,
-            tracker_of(TWISTED),
-        )
+        search = self.key, _PILOT_STREAM, self.model, params, self.series, TRACKER
         # Each program is traced while those before it compile.
         blank, _ = ahead(reference_for, *search)
         twisted, call = self._twisted_value(params, blank), self._call(params)
@@ -108,7 +103,7 @@ class Pilot(NamedTuple):
 
     def _call(self, params: Params) -> tuple[Key, Model, Params, Series]:
         """The first arguments of a trial run."""
-        return key_of(self.key, _PILOT_STREAM - 1), self.model, params, self.series
+        return _trial_key(self.key), self.model, params, self.series
 
     def _plain_variance(self, params: Params) -> float:
         call = self._call(params)
@@ -130,6 +125,11 @@ class Pilot(NamedTuple):
                     compiled.derivatives(TWISTED, call[0], free, number, reference=reference).value
                 )
         return lambda reference, number: trial_value(*call, number, TWISTED, reference)
+
+
+@brief_jit
+def _trial_key(key: Key) -> Key:
+    return prng.stream(key, prng.Stream.PILOT)
 
 
 def as_reported(method: Method) -> Method:

@@ -4,9 +4,9 @@ import jax
 
 from smcjax._core.jit import jit
 from smcjax._core.records import Settings
-from smcjax._core.trees import index, is_float, is_traced
+from smcjax._core.trees import index, is_float
 from smcjax._core.types import Params
-from smcjax._model.data import Series, stack_steps
+from smcjax._model.data import Series, first_row, stack_steps
 from smcjax._model.model import Model
 from smcjax._model.smoothness import jumps_in_state
 from smcjax._model.step import StepModel
@@ -40,8 +40,7 @@ class Traits(Settings):
 
 def traits_of(model: Model, params: Params, series: Series) -> Traits:
     """Reads a model's traits by tracing it, once for each model and shape of a step's data."""
-    first = jax.tree.map(lambda a: (a if is_traced(a) else jax.device_get(a))[:1], series)
-    traits = _of_step(model, params, Series(first.ys, first.mask, first.inputs))
+    traits = _of_step(model, params, first_row(series))
     fits = traits.dynamics is None or tables_fit(traits.dynamics, len(series))
     return traits if fits else traits._replace(dynamics=None)
 

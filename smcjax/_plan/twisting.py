@@ -48,10 +48,8 @@ def settle(
     (search_key, key), twisted = _own_keys(key), method._replace(_vetted=True)
     plain = on_line(method)
     assert isinstance(plain, ParticleFilter)
-    search, call = (
-        (search_key, model, params, series, tracker_of(method)),
-        (key, model, params, series),
-    )
+    call = key, model, params, series
+    search = search_key, 0, *call[1:], tracker_of(method)
     if not dynamics.affine:
         blank, _ = ahead(reference_for, *search)
         ahead(trial_value, *call, 0, twisted, blank)

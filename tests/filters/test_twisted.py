@@ -152,7 +152,7 @@ def test_rounding_at_returns_of_zero_is_not_taken_for_convexity(
     )
     ys = np.random.default_rng(0).normal(size=(100, *shape)) * 0.5
     ys[::3] = 0
-    assert reference_for(KEY, model, None, as_series(ys), smc.ParticleFilter(64))[1] == trusted
+    assert reference_for(KEY, 0, model, None, as_series(ys), smc.ParticleFilter(64))[1] == trusted
 
 
 def test_a_bad_reference_leaves_it_unbiased(monkeypatch):

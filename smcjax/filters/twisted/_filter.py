@@ -132,8 +132,9 @@ class TwistedFilter(Method):
         if dynamics.has_edges:
             return plain()
         if self._reference is None:
+            search_key = jax.random.fold_in(own_keys(key)[0], 0)
             reference, trusted = frozen(
-                lambda: search_for(own_keys(key)[0], steps, tracker_of(self), dynamics)
+                lambda: search_for(search_key, steps, tracker_of(self), dynamics)
             )
         else:
             reference, trusted = self._reference, jax.numpy.asarray(True)
@@ -188,9 +189,9 @@ def _dynamics_of(steps: StepModel) -> Dynamics:
 
 
 def own_keys(key: Key) -> tuple[Key, Key]:
-    """Those of the search and of the trials, in a run with `key`."""
-    search_key, trial_key = jax.random.split(prng.stream(key, prng.Stream.TWIST))
-    return search_key, trial_key
+    """In a run with `key`, the search folds 0 into the first. The second is that of the trials."""
+    own = prng.stream(key, prng.Stream.TWIST)
+    return own, jax.random.fold_in(own, 1)
 
 
 def tracker_of(method: TwistedFilter) -> ParticleFilter:
