@@ -47,7 +47,7 @@ def _words(value: object) -> Iterator[object]:
         yield array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
     elif isinstance(value, ClosedJaxpr | Jaxpr):
         yield from _words(getattr(value, "consts", ()))
-        yield from _jaxpr_words(getattr(value, "jaxpr", value))
+        yield from _jaxpr_words(value if isinstance(value, Jaxpr) else value.jaxpr)
     elif isinstance(value, PyTreeDef):
         yield from _structure_words(value)
     elif isinstance(value, enum.Enum | np.dtype | int | float):
@@ -114,14 +114,14 @@ def _jaxpr_words(jaxpr: Jaxpr) -> Iterator[object]:
 
     if jaxpr.effects:
         raise Opaque
-    for row in (jaxpr.constvars, jaxpr.invars):
-        yield from atoms(row)
+    yield from atoms(jaxpr.constvars)
+    yield from atoms(jaxpr.invars)
     yield len(jaxpr.eqns)
     for equation in jaxpr.eqns:
         if "callback" in equation.primitive.name:
             raise Opaque
         yield equation.primitive.name
         yield from _words(sorted(pair for pair in equation.params.items() if pair[0] not in _RULES))
-        for row in (equation.invars, equation.outvars):
-            yield from atoms(row)
+        yield from atoms(equation.invars)
+        yield from atoms(equation.outvars)
     yield from atoms(jaxpr.outvars)

@@ -168,8 +168,9 @@ def with_reading(code: Code, reading: Reading) -> Code:
 
 def forget_programs() -> None:
     """Frees all that has been compiled."""
-    for cache in (*_caches.values(), CODE):
+    for cache in list(_caches.values()):
         cache.clear()
+    CODE.clear()
     jax.clear_caches()
 
 

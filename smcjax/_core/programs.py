@@ -86,11 +86,12 @@ class _Code:
     def load(self, text: str) -> bool:
         with self._lock:
             if self.compiled is None and text and (found := disk.load(disk.path_for(text))):
-                if b"lapack" in found[0]:
+                code, arguments, results = found
+                if b"lapack" in code:
                     _load_lapack()
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
                     self.compiled = serialize_executable.deserialize_and_load(
-                        *found, execution_devices=jax.devices()[:1]
+                        code, arguments, results, execution_devices=jax.devices()[:1]
                     )
             return self.compiled is not None
 

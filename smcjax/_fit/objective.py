@@ -58,7 +58,7 @@ class Objective(Record):
 
     def run_once(self, method: Method, free: Vector, stream: int, number: int) -> Run:
         found = self.compiled.terms(method, self.key, free, stream, number)
-        terms, faults = found.increments.astype(float).ravel(), _degeneracy(found.collapse)
+        terms, faults = np.ravel(found.increments).astype(float), _degeneracy(found.collapse)
         return Run(float(found.value), terms, int(found.status.max()), faults)
 
     def fallback(self, method: Method) -> Method:

@@ -154,8 +154,8 @@ def _one_pass(problem: Problem, x: Vector, spread: Vector, steps: Vector) -> Eva
         objective = problem.objective
         assert isinstance(objective, Objective)
         compiled = objective.compiled
-        vectors = compiled.widen(as_point(np.array([x, spread, steps])))
-        call = compiled.general, method, objective.key, *vectors, history.count
+        centre, width, walk = compiled.widen(as_point(np.array([x, spread, steps])))
+        call = compiled.general, method, objective.key, centre, width, walk, history.count
         found = problem.timed(lambda: jax.device_get(_pass(*call)), 1)
         found = found._replace(
             swarm=found.swarm[:, compiled.places], estimate=found.estimate[compiled.places]

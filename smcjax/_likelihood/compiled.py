@@ -86,7 +86,7 @@ class Compiled:
             else:
                 if not holds:
                     return found
-                rows = np.asarray(found.rows)[..., self.places]
+                rows: Any = np.asarray(found.rows)[..., self.places]
                 if np.isfinite(rows).all() or not np.isfinite(found.value):
                     return found._replace(rows=rows)
         return program(narrow, method, key, free, *rest)

@@ -85,7 +85,7 @@ def _sealed(law: Distribution, y: Observation = None) -> PyTree:
 def _sealed_steps(steps: Steps) -> _Closure:
     step, x, count, layout = taken_apart(steps)
 
-    def with_draws(x: State, i: Index, values: list[PyTree]) -> tuple[list[PyTree], State]:
+    def with_draws(x: State, i: Array, values: list[PyTree]) -> tuple[list[PyTree], State]:
         parts = []
 
         def drawn(number: int, part: Distribution) -> PyTree:
@@ -140,9 +140,9 @@ def _packed(functions: list[Staged]) -> Reading:
         group = groups.setdefault(name := value.dtype.name if is_scalar else number, [])
         places.append((list(groups).index(name), len(group) if is_scalar else None))
         group.append(value)
-    arrays = [np.stack(own) if isinstance(name, str) else own[0] for name, own in groups.items()]
+    packed = [np.stack(own) if isinstance(name, str) else own[0] for name, own in groups.items()]
     # A copy, since the user may go on to change an array in place.
-    arrays = [np.array(array) if isinstance(array, np.ndarray) else array for array in arrays]
+    arrays: list[Any] = [np.array(a) if isinstance(a, np.ndarray) else a for a in packed]
     return Reading(_Functions(skeleton, tuple(places)), arrays)
 
 

@@ -92,7 +92,8 @@ class ParameterTransform(Record):
         if not 0 < size <= max(_ALWAYS_WIDENED, _MOST_WIDENING * self.size):
             return self._replace(unheld=()), np.arange(self.size)
         leaves, moving = jax.tree.leaves(self.params), {s.leaf: s.moving for s in self.slots}
-        held, places = [], []
+        held: list[Any] = []
+        places = []
         for slot in self.unheld:
             moves = np.isin(slot.moving, moving.get(slot.leaf, ()))
             flags = ~moves if is_elementwise(slot.constraint) else np.array(not moves.any())

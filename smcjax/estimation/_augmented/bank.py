@@ -141,7 +141,7 @@ class _Bank(Method):
         before = state
         if state is None:
             draw_key, key = prng.split(key)
-            before = self._blank(draw_key, step)
+            before = self._unweighted(draw_key, step)
 
         def advance_one(key: Key, draw: Draw, member: PyTree) -> tuple[FilterState, StepInfo]:
             own = step._replace(params=step.params.params(draw))
@@ -155,7 +155,7 @@ class _Bank(Method):
             check_fits(2 * size_of((members, before.recent)), "This filter_bank", mend)
         return self._weigh(step, before, members, infos)
 
-    def _blank(self, key: Key, step: StepModel) -> _BankState:
+    def _unweighted(self, key: Key, step: StepModel) -> _BankState:
         draws = jax.vmap(step.params.draw)(prng.split(key, self.size))
         recent = jnp.zeros((self.size, self.window), default_float()) if self.window else None
         even = jnp.full(self.size, -math.log(self.size), default_float())
