@@ -55,9 +55,9 @@ class Model(UserCode):
 
     Parameters `p`, states `x` and observations are any pytrees. `ctx` is a `Context`.
 
-    A model keeps the programs that are compiled for it, and frees them when it goes. So build it
-    once. Like `jax.jit`, those programs keep the values that globals had when they were compiled:
-    after changing a global, build a new `Model`.
+    Models that differ only in their numbers share compiled programs. As under `jax.jit`, a model
+    may keep the values that globals had when it was first used: after changing a global, build a
+    new `Model`.
 
     Attributes:
         initial: `(p, ctx)` -> the distribution of x_0, which `ys[0]` observes.
