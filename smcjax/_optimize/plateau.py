@@ -53,8 +53,13 @@ def leave_plateau(problem: Problem, suspects: Mask) -> tuple[Vector, float] | No
         if values[0] - first_value > tol.LONG_WAY:
             # One scale has grown to fit the data and left another behind. What that other one
             # governs has since wandered without effect, and is put back.
-            idle = suspects | (information < np.where(problem.has_unit, tol.FAINT, _NO_INFORMATION))
-            afresh = scans(np.where(idle, first, x), idle, np.zeros(len(x)))
+            faint = np.where(problem.has_unit, tol.FAINT, _NO_INFORMATION)
+            idle = suspects | (information < faint)
+            restored = np.where(idle, first, x)
+            # A scale may have mattered only because another coordinate had gone to its limit.
+            if (there := problem.evaluate(restored)).is_finite:
+                idle |= np.diag(there.information) < faint
+            afresh = scans(restored, idle, np.zeros(len(x)))
             starts += [scan.foot for scan in afresh if scan.foot and scan.foot[1].is_finite]
         yield from (quasi_newton_ascent(problem.at(point), there) for point, there in starts)
 

@@ -190,11 +190,11 @@ def test_a_fit_compiles_nothing_after_small_edits():
     edits = [{"fixed": {"a": 0.9}}, {"free": ["a"]}, {"fixed": ["r"]}]
     with compilations() as compiled:
         doubled = smc.fit(KEY, linear(slope=2.0), START, YS)
-        shorter = smc.fit(KEY, linear(), START, YS[:-3])
+        shorter = smc.fit(KEY, linear(), START, YS[:-1])
         held = [smc.fit(KEY, linear(), START, YS, **edit) for edit in edits]
     assert not compiled
     np.testing.assert_allclose(doubled.params["q"], whole.params["q"] / 2, 0.03)
-    for fit, ys in ((shorter, YS[:-3]), *((each, YS) for each in held)):
+    for fit, ys in ((shorter, YS[:-1]), *((each, YS) for each in held)):
         value, slope = jax.value_and_grad(smc.log_likelihood, 2)(KEY, linear(), fit.params, ys)
         np.testing.assert_allclose(fit.log_likelihood, value, atol=1e-3)
         assert all(abs(slope[name] * fit.standard_errors[name]) < 0.02 for name in fit.names)
@@ -245,7 +245,7 @@ EXPLOSIVE = smc.Model(
     ids=["Kalman", "plain", "twisted", "explosive"],
 )
 def test_padding_changes_no_score(model, method):
-    series, transform = as_series(YS[:57] / 3), parameter_transform(START)
+    series, transform = as_series(YS[:58] / 3), parameter_transform(START)
     likelihood, free = Likelihood(model, transform, series), as_point(start_of(transform))
     found = Compiled(likelihood).derivatives(method, KEY, free, 0)
     plain = jax.jit(lambda: likelihood.scores(method, jax.random.fold_in(KEY, 0), free))()
