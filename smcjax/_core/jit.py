@@ -166,6 +166,11 @@ def with_reading(code: Code, reading: Reading) -> Code:
     return _copy(code, _reading=reading, _owner=code, _stand_in=_stand_in(code))
 
 
+def detached(code: Code) -> Code:
+    """An equal copy for a result to hold, which does not keep the programs of `code` alive."""
+    return _copy(code, _reading=vars(code).get("_reading"), _stand_in=_stand_in(code))
+
+
 def forget_programs() -> None:
     """Frees all that has been compiled."""
     for cache in list(_caches.values()):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 
+from smcjax._core.jit import detached
 from smcjax._core.records import Later
 from smcjax._core.types import Key, Params
 from smcjax._likelihood.likelihood import Likelihood
@@ -121,7 +122,7 @@ def method_for_filtering(
     # Half the limit, since a few runs measure a variance only roughly.
     params, series = likelihood.member(params)
     limit = most_variance(likelihood.length) / 2 * len(series) / likelihood.length
-    pilot = choice.pilot._replace(fitted=None)
+    pilot = choice.pilot._replace(model=detached(choice.pilot.model), fitted=None)
 
     def sized() -> Method:
         limits = PLAIN.num_particles, tuning_of(PLAIN).most_particles

@@ -139,7 +139,7 @@ def test_states_are_listed_only_if_they_are_few_and_always_the_same(carry, count
     assert method == PLAIN if count is None else len(method.points[0]) == count
 
 
-def test_a_later_fit_traces_nothing_and_sizes_its_filter_only_when_asked():
+def test_a_later_fit_traces_nothing_and_sizes_its_filter_only_when_asked(monkeypatch):
     model = smc.Model(
         lambda p, ctx: initial(p, ctx),
         NILE_MODEL.transition,
@@ -149,14 +149,16 @@ def test_a_later_fit_traces_nothing_and_sizes_its_filter_only_when_asked():
     initial = NILE_MODEL.initial
     smc.fit(KEY, model, NILE_START, NILE)
     initial = mock.Mock(side_effect=NILE_MODEL.initial)
+    sizing = mock.create_autospec(Pilot.plain_particles, side_effect=Pilot.plain_particles)
+    monkeypatch.setattr(Pilot, "plain_particles", sizing)
     found, alive = smc.fit(KEY, model, NILE_START, NILE), weakref.ref(model)
-    assert "Kalman" in repr(found) and not initial.called
+    assert "Kalman" in repr(found) and not initial.called and not sizing.called
     del model
     gc.collect()
     assert alive() is None
     # The first to ask may be a function under jit.
     count = jax.jit(lambda zero: zero + found.method.num_particles)(0)
-    assert count == 1024 and initial.called
+    assert count == 1024 and sizing.called
 
 
 def test_the_samplers_choose_kalman():
