@@ -18,7 +18,7 @@ from smcjax._numerics.dependence import clamps
 
 
 class _Code(Settings):
-    """A jaxpr without constants, which is known by its `name`. Its numbers are its constvars."""
+    """A jaxpr without constants, which is known by its `name`. Its numbers are its first inputs."""
 
     name: str
     arguments: Skeleton
@@ -43,9 +43,9 @@ class Evaluation:
     """A call of a `Staged` whose first results are needed to make its later arguments."""
 
     def __init__(self, staged: Staged) -> None:
-        jaxpr = staged.code.jaxpr
-        self._known: dict[Var, Any] = dict(zip(jaxpr.constvars, staged.numbers, strict=True))
-        self._arguments, self._equations = iter(jaxpr.invars), iter(jaxpr.eqns)
+        jaxpr, count = staged.code.jaxpr, len(staged.numbers)
+        self._known: dict[Var, Any] = dict(zip(jaxpr.invars[:count], staged.numbers, strict=True))
+        self._arguments, self._equations = iter(jaxpr.invars[count:]), iter(jaxpr.eqns)
         self._results = iter(jaxpr.outvars)
 
     def give(self, arguments: PyTree) -> None:
@@ -99,7 +99,7 @@ def stage(function: Callable[..., PyTree], *arguments: PyTree) -> Staged:
 
 
 def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
-    """`jaxpr` with a further constvar in the place of each number, and those numbers."""
+    """`jaxpr` with its constants and then its literals as its first inputs, and those literals."""
     lifted: dict[Var, np.ndarray] = {}
     flags = clamps(jaxpr)
 
@@ -122,17 +122,18 @@ def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
         return equation.replace(invars=invars)
 
     equations, outvars = list(map(rewritten, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
-    constvars = [*jaxpr.constvars, *lifted]
-    return jaxpr.replace(constvars=constvars, eqns=equations, outvars=outvars), [*lifted.values()]
+    invars = [*jaxpr.constvars, *lifted, *jaxpr.invars]
+    opened = jaxpr.replace(constvars=[], invars=invars, eqns=equations, outvars=outvars)
+    return opened, [*lifted.values()]
 
 
 def _derivatives(jaxpr: Jaxpr) -> Iterator[ClosedJaxpr]:
     """The first two of a jaxpr that has derivative rules of its own, which only they can show."""
+    closed = ClosedJaxpr(jaxpr, [])
     for _ in range(2):
-        if not _has_rules(jaxpr):
+        if not _has_rules(closed.jaxpr):
             return
-        yield (closed := _derivative(jaxpr))
-        jaxpr = closed.jaxpr
+        yield (closed := _derivative(closed))
 
 
 def _has_rules(jaxpr: Jaxpr) -> bool:
@@ -143,16 +144,14 @@ def _has_rules(jaxpr: Jaxpr) -> bool:
     )
 
 
-def _derivative(jaxpr: Jaxpr) -> ClosedJaxpr:
-    count = len(jaxpr.constvars)
-
+def _derivative(closed: ClosedJaxpr) -> ClosedJaxpr:
     def moved(*arrays: Array) -> PyTree:
         floats = {place: array for place, array in enumerate(arrays) if is_float(array)}
 
         def run(floats: dict[int, Array]) -> list[Array]:
             given = [floats.get(place, array) for place, array in enumerate(arrays)]
-            return jax.core.eval_jaxpr(jaxpr, given[:count], *given[count:])
+            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *given)
 
         return jax.jvp(run, (floats,), (floats,))
 
-    return jax.make_jaxpr(moved)(*(each.aval for each in (*jaxpr.constvars, *jaxpr.invars)))
+    return jax.make_jaxpr(moved)(*closed.in_avals)
