@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smcjax._numerics import prng
+from smcjax._numerics.derivatives import frozen
 from smcjax._numerics.weights import accurate_sum, normalize, weighted_quantiles
 
 
@@ -53,3 +54,7 @@ def test_weighted_quantiles_skip_zero_weights():
     log_weights = jnp.log(jnp.array([0.5, 0.0, 0.2, 0.3, 0.0]))
     values, levels = jnp.array([3.0, -9.0, 1.0, 2.0, 9.0]), jnp.array([0, 0.1, 0.3, 0.6, 1])
     assert weighted_quantiles(log_weights, values, levels).tolist() == [1, 1, 2, 3, 3]
+
+
+def test_a_frozen_flag_that_is_constant_can_be_negated():
+    assert not ~frozen(lambda: jnp.asarray(True))

@@ -213,15 +213,17 @@ class Program:
         structures = []
 
         def flat(*arrays: Array) -> list[Array]:
-            leaves, structure = jax.tree.flatten(self._function(arrays))
+            # With no argument dropped, two programs with one text can stand for each other.
+            # `keep_unused` would keep them too, but JAX 0.12 then never frees the program.
+            kept = jax.lax.optimization_barrier(arrays)
+            leaves, structure = jax.tree.flatten(self._function(kept))
             structures.append(structure)
             return leaves
 
         # A new name keeps JAX's own cache from answering, with code that could not be stored.
         mark = f"_{uuid.uuid4().hex}" if disk.folder() else ""
         flat.__name__ = flat.__qualname__ = self._function.__name__ + mark
-        # With no argument dropped, two programs with one text can stand for each other.
-        traced = jax.jit(flat, keep_unused=True, compiler_options=self._flags).trace(*arrays)
+        traced = jax.jit(flat, compiler_options=self._flags).trace(*arrays)
         closed = traced.jaxpr
         results = tuple((each.shape, each.dtype) for each in closed.out_avals)  # type: ignore[attr-defined]
         outline = _Outline(structures[0], results, factorises_batches(closed.jaxpr))

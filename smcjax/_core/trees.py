@@ -1,11 +1,13 @@
 """Small operations on pytrees."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 from jaxtyping import Bool, Float, Int, Shaped
 
@@ -33,6 +35,11 @@ def as_float(value: Data) -> Float[Array, "..."]:
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def evaluated(jaxpr: Jaxpr, constants: Sequence[Data], *arguments: Data) -> list[Array]:
+    """The results of `jaxpr`, as arrays. JAX gives a constant flag as a bool, whose `~` is -2."""
+    return list(map(jnp.asarray, jax.core.eval_jaxpr(jaxpr, constants, *arguments)))
 
 
 def same_structure(a: PyTree, b: PyTree) -> bool:

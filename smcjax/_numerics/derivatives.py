@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool
 
 from smcjax._core.context import setting
-from smcjax._core.trees import PyTree, is_float, is_traced
+from smcjax._core.trees import PyTree, evaluated, is_float, is_traced
 from smcjax._core.types import Elements, Flag, Scalar
 
 # In a derivative rule, JAX marks a tangent that is known to be zero.
@@ -56,7 +56,7 @@ def _with_inputs(change: Callable[[Array], Array], function: Callable[[], PyTree
     """`function()`, with `change` applied to each traced float that it closes over."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     consts = [change(c) if is_traced(c) and is_float(c) else c for c in closed.consts]
-    leaves = jax.core.eval_jaxpr(closed.jaxpr, consts)
+    leaves = evaluated(closed.jaxpr, consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr
 
 from smcjax._core.memory import is_keeping_states
-from smcjax._core.trees import PyTree, is_float, is_traced
+from smcjax._core.trees import PyTree, evaluated, is_float, is_traced
 from smcjax._numerics.dependence import lacks_forward_mode
 
 _Flat = Callable[..., list[jax.Array]]
@@ -32,7 +32,7 @@ def evaluate_in_any_mode(closed: ClosedJaxpr) -> list[Array]:
     """The results of a closed jaxpr without arguments, with derivatives in both modes."""
 
     def of_constants(*constants: Array) -> list[Array]:
-        return list(map(jnp.asarray, jax.core.eval_jaxpr(closed.jaxpr, constants)))
+        return evaluated(closed.jaxpr, constants)
 
     needed = is_traced(closed.consts) and lacks_forward_mode(closed)
     return (_by_reverse_mode(of_constants) if needed else of_constants)(*closed.consts)

@@ -12,7 +12,7 @@ from jax.tree_util import PyTreeDef
 
 from smcjax._core.checks import in_smcjax
 from smcjax._core.memory import is_keeping_states
-from smcjax._core.trees import PyTree, describe
+from smcjax._core.trees import PyTree, describe, evaluated
 from smcjax._core.types import Flag, Key, Scalar
 from smcjax._numerics import prng
 from smcjax._numerics.dependence import lacks_forward_mode
@@ -92,7 +92,7 @@ def in_any_mode(make: Callable[[], Distribution], params: PyTree, data: PyTree) 
     if lacks_forward_mode(closed) and not is_keeping_states():
         values = iter(evaluate_in_any_mode(closed))
     elif closed is not traced:
-        values = iter(jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
+        values = iter(evaluated(closed.jaxpr, closed.consts))
     else:
         return make()
 

@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from smcjax._core.memory import check_kept_states, size_of
-from smcjax._core.trees import PyTree, index, is_float, is_traced, prepend, select, zeros_like
+from smcjax._core.trees import (
+    PyTree,
+    evaluated,
+    index,
+    is_float,
+    is_traced,
+    prepend,
+    select,
+    zeros_like,
+)
 from smcjax._core.types import Key, Params
 from smcjax._core.warnings import warn
 from smcjax._model.data import PaddedData, Series, StepData, stack_steps
@@ -140,7 +149,7 @@ def _step_or_rest(
         return state, info._replace(ancestors=own)
 
     def stepped(operands: list[Any] = traced.consts) -> tuple[Any, StepInfo]:
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, operands)
+        leaves = evaluated(traced.jaxpr, operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     def stepped_or_resting() -> tuple[Any, StepInfo]:

@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr
 from smcjax._core.context import precise_products
 from smcjax._core.jit import partition
 from smcjax._core.memory import keeping_states
-from smcjax._core.trees import PyTree, index
+from smcjax._core.trees import PyTree, evaluated, index
 from smcjax._core.types import Flag
 from smcjax._core.warnings import warn
 from smcjax._numerics.dependence import arguments_read
@@ -60,7 +60,7 @@ def with_gradient(
 
     @jax.custom_jvp
     def value(*arrays: Array) -> PyTree:
-        leaves = jax.core.eval_jaxpr(plain.jaxpr, plain.consts, *arrays)
+        leaves = evaluated(plain.jaxpr, plain.consts, *arrays)
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     def value_jvp(arrays: Sequence[Array], tangents: Sequence[PyTree]) -> tuple[PyTree, PyTree]:
