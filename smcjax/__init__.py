@@ -24,6 +24,7 @@ from smcjax._fit.result import FitResult
 from smcjax._model.constraints import Interval, Positive, PositiveDefinite, Simplex
 from smcjax._model.data import StepData
 from smcjax._model.model import Cloud, Context, Model
+from smcjax._model.panel import Panel
 from smcjax._model.step import StepModel
 from smcjax._numerics.derivatives import GradientError
 from smcjax._storage.old_pickles import serve_old_paths as _serve_old_paths
@@ -60,6 +61,7 @@ __all__ = [
     "KalmanState",
     "Method",
     "Model",
+    "Panel",
     "ParticleFilter",
     "ParticleState",
     "Positive",

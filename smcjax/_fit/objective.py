@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax._core.checks import listed
 from smcjax._core.records import Record, brief, static_field
 from smcjax._core.trees import default_float, index
 from smcjax._core.types import Key, PyTree, Scalar
@@ -15,6 +14,7 @@ from smcjax._core.warnings import FilterWarning
 from smcjax._likelihood.compiled import Compiled
 from smcjax._likelihood.likelihood import Likelihood, Scores
 from smcjax._likelihood.natural import start_of
+from smcjax._model.panel import named_series, place_of
 from smcjax._model.transform import Free
 from smcjax._optimize.evaluation import (
     SOUND,
@@ -67,9 +67,11 @@ class Objective(Record):
     def function(self, method: Method) -> jax.tree_util.Partial:
         return jax.tree_util.Partial(_value, self, method)
 
-    def identity(self) -> dict[str, PyTree]:
-        """What decides the evaluations, as a checkpoint's entries."""
-        return {"key": self.key} | self.likelihood.identity()
+    def identity(self, checkpoint: object) -> dict[str, PyTree]:
+        """What decides the evaluations, as the entries of the `checkpoint`, if there is one."""
+        if checkpoint is None:
+            return {}
+        return {"key": self.key} | self.likelihood.identity(self.likelihood.transform.params)
 
     def on_device(self) -> "Objective":
         """A copy for a search, whose data lie on this thread's default device."""
@@ -96,10 +98,9 @@ class Objective(Record):
         if likelihood.members is not None:
             statuses = self.compiled.terms(method, key, start, 0, 0).status
             failed = np.flatnonzero(statuses).tolist() or [0]
-            numbers = listed(failed)
-            where = [f"The filter failed on the series numbered [{numbers}]. The first follows."]
+            named = named_series(likelihood.members.names, failed)
+            where = [f"The filter failed on {named}. The first follows."]
             params, series = likelihood.member(params, failed[0])
-            series = index(series, slice(likelihood.members.lengths[failed[0]]))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FilterWarning)
             given = {"inputs": series.inputs, "mask": series.mask}
@@ -112,9 +113,11 @@ class Objective(Record):
         if len(start) > FEW_COORDINATES:
             return ""
         rows = np.asarray(self._derivatives(method, start, 0, None).rows)
-        for *number, t, _ in np.argwhere(~np.isfinite(rows))[:1]:
-            inputs = index(self.likelihood.series.inputs, (*number, t))
-            where = "".join(f" of series {n}" for n in number)
+        for t, _ in np.argwhere(~np.isfinite(rows))[:1]:
+            inputs, where = index(self.likelihood.series.inputs, t), ""
+            if (members := self.likelihood.members) is not None:
+                number, t = place_of(members.panel, t)
+                where = f" of series {members.panel.names[number]!r}"
             given = "" if inputs is None else f", whose inputs are {brief(inputs)}"
             return f" Its derivative first fails at step {t}{where}{given}."
         return ""

@@ -36,7 +36,7 @@ from smcjax.filters._status import _ADVICE, Status
 
 # A message names at most so many parameters.
 _MOST_NAMES = 12
-_PROVISIONAL = " The standard errors are provisional: they are the best that were known by then."
+PROVISIONAL = " The standard errors are provisional: they are the best that were known by then."
 _FAR_START = " The start was very poor, which may be the cause: try one on the scale of the data."
 
 
@@ -47,7 +47,7 @@ class FitTrace(Record):
         step: The number of gradients computed on arrival at each, (S,).
         log_likelihood: The log-likelihood there, with its Monte Carlo noise, (S,).
         params: Shaped like the parameters with a leading axis (S,), and None for a fixed leaf.
-            None altogether if a first-order optimiser made the whole search.
+            None altogether after a first-order optimiser, or for a panel's per-series parameters.
     """
 
     step: Int[Array, " S"]
@@ -131,12 +131,10 @@ def fit_result(likelihood: Likelihood, choice: Choice, found: Maximum) -> FitRes
     transform, (steps, points, values) = likelihood.transform, zip(*found.path, strict=True)
     params = None if found.first_order else stacked_params(transform, points)
     names = names_of(transform, found.suspects) if found.suspects.any() else []
-    suspects = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (
-        len(names) > _MOST_NAMES
-    )
+    suspects = listed_names(names)
     sound = bool(not found.status and found.degeneracy == SOUND)
     converged = sound and found.outcome is Outcome.CONVERGED
-    constant = "" if converged else constant_series(likelihood.series, likelihood.time_axes)
+    constant = "" if converged else constant_series(likelihood.series)
     stuck = found.outcome in (Outcome.BOUNDARY, Outcome.NOT_DEFINITE, Outcome.BLOCKED)
     far = stuck and not constant and bool(values[-1] - values[0] > LONG_WAY)
     provisional = sound and not constant and found.outcome.is_limit and found.covariance is not None
@@ -152,24 +150,30 @@ def fit_result(likelihood: Likelihood, choice: Choice, found: Maximum) -> FitRes
         trace=FitTrace(jax.device_put(np.asarray(steps, np.int32)), on_device(values), params),
         method=cast(Method, method_for_filtering(likelihood, choice, found.method, at)),
         chosen_method=as_reported(found.method) if choice.pilot else None,
-        message=_message(found, suspects, constant) + _FAR_START * far + _PROVISIONAL * provisional,
+        message=message_of(found, suspects, constant)
+        + _FAR_START * far
+        + PROVISIONAL * provisional,
         plan=Plan(found.log) if found.log else None,
         provisional=provisional,
     )
     return labelled(result, None, likelihood.extent)
 
 
-def reported(likelihood: Likelihood, choice: Choice, found: Maximum) -> FitResult:
+def listed_names(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)
+
+
+def reported(result: FitResult, outcome: Outcome) -> FitResult:
     """The result of a search, with a warning if it has not converged."""
-    result = fit_result(likelihood, choice, found)
-    if found.outcome is Outcome.INTERRUPTED:
-        absorb_interrupt(result.message, found.num_steps)
+    if outcome is Outcome.INTERRUPTED:
+        absorb_interrupt(result.message, result.num_steps)
     elif not result.converged:
         warn(result.message)
     return result
 
 
-def _message(found: Maximum, suspects: str, constant: str) -> str:
+def message_of(found: Maximum, suspects: str, constant: str) -> str:
     outcome, steps = found.outcome, found.num_steps
     if outcome.is_cut_short:
         cause = "interrupted" if outcome is Outcome.INTERRUPTED else "max_seconds ran out"
@@ -180,7 +184,7 @@ def _message(found: Maximum, suspects: str, constant: str) -> str:
     if constant and outcome is not Outcome.BOUNDARY:
         # One constant series among many need not be what went wrong.
         other = outcome is Outcome.NOT_DEFINITE
-        rest = _message(found, suspects, "").replace("Not", "Also not", 1) if other else ""
+        rest = message_of(found, suspects, "").replace("Not", "Also not", 1) if other else ""
         return (
             f"Not converged in {steps} steps: {constant}. The less noise a model has, the better "
             "it fits a constant series, so the log-likelihood may have no maximum. Check that "
@@ -197,7 +201,7 @@ def _message(found: Maximum, suspects: str, constant: str) -> str:
     if found.status:
         advice = _ADVICE[Status(found.status)]
         if outcome is Outcome.OUT_OF_STEPS:
-            rest = _message(found._replace(status=0), suspects, constant)
+            rest = message_of(found._replace(status=0), suspects, constant)
             return f"{rest} The filter fails at the last point, where {advice}"
         return f"Not converged: the filter fails at the estimates, where {advice}"
     if outcome is Outcome.CONVERGED:

@@ -70,7 +70,7 @@ def leave_poor_start(
 ) -> tuple[Problem, float]:
     """The problem at a better start if it needs one, and the values' noise there."""
     is_poor = noise > min(_LOST, max(1, _LOST_PER_ROOT * likelihood.length**0.5))
-    if is_poor and likelihood.members is None and tuning_of(problem.method).carries_swarm:
+    if is_poor and likelihood.is_plain and tuning_of(problem.method).carries_swarm:
         problem.history.begin("iterated filtering", "the filter loses the state at the start")
         moved = problem.at(_iterated_filtering(problem, likelihood))
         if (found := survey(moved))[0] > value:

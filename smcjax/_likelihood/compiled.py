@@ -1,6 +1,6 @@
 """A `Likelihood` as programs that also serve other lengths, numbers and held parameters."""
 
-import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from smcjax._core.jit import ahead, brief_jit, large_jit
 from smcjax._core.trees import default_float
 from smcjax._core.types import Flag, Key, Params
+from smcjax._likelihood.blocks import Blocks
 from smcjax._likelihood.likelihood import Likelihood, Scores, Terms
 from smcjax._likelihood.natural import MOST_PARAMETERS, started_at
 from smcjax._likelihood.padding import padded
@@ -17,7 +18,7 @@ from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
-from smcjax._numerics.derivatives import unguarded
+from smcjax._numerics.derivatives import maybe_unguarded
 from smcjax._optimize.evaluation import Vector
 from smcjax.filters._method import Method, tuning_of
 from smcjax.filters.particle._filter import ParticleFilter
@@ -44,6 +45,11 @@ class Compiled:
             wide, self.places = transform.widened
             self.general = self._narrow._replace(transform=wide)
 
+    @functools.cached_property
+    def blocks(self) -> Blocks:
+        """Those of a panel."""
+        return Blocks(self._narrow)
+
     def widen(self, free: Vector) -> Any:
         """Free vectors (..., P) as those of `general`."""
         wide = np.zeros((*free.shape[:-1], self.general.transform.size), default_float())
@@ -69,6 +75,8 @@ class Compiled:
         If `rough`, derivatives pass through jumps unrefused.
         """
         narrow = self._narrow
+        if narrow.members is not None and signed is None:
+            return self.blocks.dense(self.blocks.scores(method, key, free, stream, None, rough))
         if reference is None and is_vetted(method) and self._is_searched_apart:
             params = started_at(narrow.transform, free).params
             reference, _ = reference_for(key, stream, narrow.model, params, narrow.series, TRACKER)
@@ -99,7 +107,7 @@ class Compiled:
 
     @property
     def _is_searched_apart(self) -> bool:
-        return self.general.members is None and len(self.places) <= MOST_PARAMETERS
+        return self.general.is_plain and len(self.places) <= MOST_PARAMETERS
 
 
 @brief_jit
@@ -126,7 +134,7 @@ def _derivatives(
     if signed is not None and isinstance(series := likelihood.series, PaddedSeries):
         likelihood = likelihood._replace(series=series._replace(forward_only=False))
     call = method, prng.fold_in(key, stream), free
-    with unguarded() if rough else contextlib.nullcontext():
+    with maybe_unguarded(rough):
         return likelihood.scores(*call) if signed is None else likelihood.gradient(*call, signed)
 
 

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Int
 
-from smcjax._core.records import Record, static_field
+from smcjax._core.records import Record
 from smcjax._core.trees import index
-from smcjax._core.types import Flag, Integer, Key, Params, PyTree, Scalar
-from smcjax._likelihood.padding import Panel
-from smcjax._likelihood.spread import Layout, spread
-from smcjax._likelihood.varying import Varying
-from smcjax._model.data import Series, extent
+from smcjax._core.types import Flag, Key, Params, PyTree, Scalar
+from smcjax._likelihood.columns import Columns, columns_of
+from smcjax._likelihood.members import Members
+from smcjax._model.data import Series
+from smcjax._model.effects import RandomEffects, filtered_model
 from smcjax._model.model import Model
+from smcjax._model.panel import extent_of, lengths_of, stacked_rows
 from smcjax._model.probe import model_identity
 from smcjax._model.transform import Free, ParameterTransform
 from smcjax._numerics import prng
@@ -28,17 +28,17 @@ from smcjax.filters._scan import scan_filter
 
 
 class Terms(NamedTuple):
-    """One run of a filter. In a panel, all but `value` have a leading axis for the series."""
+    """One run of a filter. In a panel, the last three have a leading axis for the series."""
 
     value: Scalar
-    increments: Float[Array, "*series T"]
+    increments: Float[Array, " terms"]
     status: Int[Array, "*series"]
     failed_at: Int[Array, "*series"]
     collapse: Collapse
 
 
 class Scores(NamedTuple):
-    """A run with derivatives. In a panel, all but `value` have a leading axis for the series.
+    """A run with derivatives. In a panel, the last three have a leading axis for the series.
 
     Attributes:
         rows: They sum to the gradient: one for each step, or one in all.
@@ -46,22 +46,10 @@ class Scores(NamedTuple):
     """
 
     value: Scalar
-    rows: Float[Array, "*series rows P"]
+    rows: Float[Array, "rows P"]
     singular: Bool[Array, "*series"]
     status: Int[Array, "*series"]
     collapse: Collapse
-
-
-class Members(Record):
-    """The series of a panel: their lengths, their devices, and the leaves with a row for each.
-
-    A run estimates the whole from `size` of them, which it draws at random unless that is all.
-    """
-
-    lengths: Int[np.ndarray, " S"]
-    layout: Layout
-    per_series: tuple[int, ...] = static_field()
-    size: int = static_field()
 
 
 class Likelihood(Record):
@@ -69,7 +57,7 @@ class Likelihood(Record):
 
     Attributes:
         transform: It maps the free vector to the parameters. A search starts at its `params`.
-        series: With the leading axis (T,), or if there are `members` (S, T), padded.
+        series: The data. If there are `members`, their steps lie in it one series after another.
     """
 
     model: Model
@@ -85,10 +73,21 @@ class Likelihood(Record):
             rest = found.increments, found.status, found.failed_at, found.collapse
             return Terms(found.log_likelihood, *rest), found.singular
 
-        def of_series(method: Method, key: Key, number: Integer | int, series: Series) -> Terms:
-            return run_method(method, terms, key, self._params(free, number), series)
+        def of_series(key: Key, params: Params, series: Series) -> Terms:
+            return run_method(method, terms, key, params, series)
 
-        return self._summed(of_series, method, key, free)
+        params = self.transform.from_free(free)
+        if (members := self.members) is None:
+            return of_series(key, params, self.series)
+        some = members if members.size == len(members.panel) else members.sample(key)
+        found = some.run(of_series, key, self.model, params, method)
+        pairs = zip(members.groups, found, strict=True)
+        value = sum(
+            len(all_.numbers) / len(own.value) * accurate_sum(own.value) for all_, own in pairs
+        )
+        increments = jnp.concatenate([own.increments.ravel() for own in found])
+        rest = some.in_order([own._replace(increments=None) for own in found])
+        return rest._replace(value=value, increments=increments)
 
     def runs(self, method: Method, keys: Key, points: Float[Array, "N P"]) -> Terms:
         """`run` at each of `points` with its own key, side by side."""
@@ -107,82 +106,67 @@ class Likelihood(Record):
         return Scores(found.value, gradient[None], jnp.asarray(False), found.status, found.collapse)
 
     def scores(self, method: Method, key: Key, free: Free) -> Scores:
-        """Each step's score, from one forward pass."""
-
-        def of_series(method: Method, key: Key, number: Integer | int, series: Series) -> Scores:
-            def scores_in(params_at: Callable[[Array], Params], point: Array) -> Scores:
-                return _step_scores(key, self.model, params_at, point, series, method)
-
-            def own(free: Free) -> tuple[Array, Callable[[Array], list[Array]]]:
-                return ravel_pytree(self.transform.estimated(self._params(free, number)))
-
-            if self.members is None or len(own(free)[0]) >= self.transform.size:
-                return scores_in(lambda free: self._params(free, number), free)
-            # A series carries derivatives only in the numbers that it sees.
-            (point, unravel), like = own(free), self._params(free, number)
-            transform = self.transform._replace(params=like)
-            found = scores_in(lambda point: transform.with_leaves(unravel(point)), point)
-            chain = jax.jacfwd(lambda free: own(free)[0])(free)
-            rows = jnp.where(chain.any(1)[None], found.rows, 0)
-            return found._replace(rows=jnp.matmul(rows, chain, precision="highest"))
-
-        return self._summed(of_series, method, key, free)
-
-    @property
-    def time_axes(self) -> int:
-        """The leading axes of `series` that count observations."""
-        return 1 if self.members is None else 2
+        """Each step's score, from one forward pass over one series. For a panel see `Blocks`."""
+        return step_scores(key, self.model, self.transform.from_free, free, self.series, method)
 
     @property
     def length(self) -> int:
         """The number of time steps, over all series."""
-        return len(self.series) if self.members is None else int(self.members.lengths.sum())
+        return len(self.series)
 
     @property
     def extent(self) -> str:
         """The size of the data, in words."""
-        return extent(self.series, self.members and self.members.lengths)
+        return extent_of(self.series if self.members is None else self.members.panel)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether it is a panel's, whose series share no free number."""
+        return self.members is not None and not self.columns().shared
+
+    @property
+    def search_size(self) -> int:
+        """The free numbers that one search must find together."""
+        return self.columns().places.shape[1] if self.is_separable else self.transform.size
+
+    def columns(self) -> Columns:
+        """Those of a panel."""
+        assert self.members is not None
+        return columns_of(self.transform, self.members.per_series, len(self.members.panel))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a run is one pass of the filter."""
+        return self.members is None and not self.is_mixed
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether a run integrates over random effects."""
+        return isinstance(self.model, RandomEffects)
 
     def member(self, params: Params, number: int | None = None) -> tuple[Params, Series]:
         """`params` as the model sees them in one series, by default the longest, and that one."""
-        if self.members is None:
-            return params, self.series
-        number = int(np.argmax(self.members.lengths)) if number is None else number
-        return Varying(params, self.members.per_series).row(number), index(self.series, number)
-
-    def identity(self) -> dict[str, PyTree]:
-        """The model and the data, as a checkpoint's entries."""
-        entries = model_identity(self.model, *self.member(self.transform.params, 0))
-        entries |= vars(self.series)
-        if (members := self.members) is not None:
-            entries |= {"ys": (self.series.ys, members.lengths), "per_series": members.per_series}
-        return entries
-
-    def _params(self, free: Free, number: Integer | int) -> Params:
-        params = self.transform.from_free(free)
         return (
-            params if self.members is None else Varying(params, self.members.per_series).row(number)
+            (params, self.series) if self.members is None else self.members.member(params, number)
         )
 
-    def _summed(self, task: Callable[..., Any], method: Method, key: Key, free: Free) -> Any:
-        """`task(method, key, number, series)`. For a panel it is stacked, and its value summed."""
+    def filtered(self, params: Params) -> tuple[Model, Params, Series]:
+        """What a method has to filter in the longest series, for a plan to choose by."""
+        params, series = self.member(params)
+        return *filtered_model(self.model, params, series), series
+
+    def identity(self, params: Params) -> dict[str, PyTree]:
+        """The model and the data, as a checkpoint's entries. The model is tried at `params`."""
         if (members := self.members) is None:
-            return task(method, key, 0, self.series)
-        panel, count = Panel(self.series, members.lengths), len(members.lengths)
-        chosen = jnp.arange(count)
-        if members.size < count:
-            chosen = jax.random.permutation(prng.fold_in(key, count), count)[: members.size]
-
-        def run(place: Integer) -> Any:
-            number = chosen[place]
-            return task(method, prng.fold_in(key, number), number, panel.padded(number))
-
-        like = key, self.model, self._params(free, 0), panel.padded(0), method
-        found = spread(run, members.size, members.layout, like)
-        return found._replace(value=count / members.size * accurate_sum(found.value))
+            return model_identity(self.model, params, self.series) | vars(self.series)
+        panel = members.panel
+        whole = stacked_rows(panel, np.arange(len(panel)))
+        entries = model_identity(self.model, members.member(params, 0)[0], index(whole, 0))
+        own = {"ys": (whole.ys, lengths_of(panel)), "per_series": members.per_series}
+        return entries | vars(whole) | own
 
 
-def _step_scores(
+def step_scores(
     key: Key,
     model: Model,
     params_at: Callable[[Free], Params],

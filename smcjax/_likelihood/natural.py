@@ -14,9 +14,12 @@ from smcjax._core.jit import brief_jit, partition
 from smcjax._core.records import columns, dataframe
 from smcjax._core.trees import default_float
 from smcjax._core.types import Params, PyTree
+from smcjax._likelihood.columns import Columns
+from smcjax._likelihood.covariance import PanelCovariance
 from smcjax._model.constraints import is_elementwise, what_varies
 from smcjax._model.transform import Free, ParameterTransform
-from smcjax._optimize.evaluation import Mask, Matrix, Vector
+from smcjax._optimize.arrow import Axes
+from smcjax._optimize.evaluation import Mask, Matrix, Vector, as_point
 
 # Up to this many free numbers, a fit holds (P, P) matrices, and so gives standard errors.
 MOST_PARAMETERS = 500
@@ -24,14 +27,15 @@ MOST_PARAMETERS = 500
 _MOST_ROWS = 40
 
 
-def _is_real(leaf: object) -> bool:
+def is_real(leaf: object) -> bool:
     if not isinstance(leaf, Array | np.ndarray | np.generic | float | int):
         return False
     return bool(jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.number))
 
 
-def _elements(tree: PyTree) -> dict[str, float]:
-    numbers = jax.tree.map(lambda leaf: leaf if _is_real(leaf) else None, tree)
+def element_table(tree: PyTree) -> dict[str, float]:
+    """Each number in `tree`, by the name that a fit's table gives it."""
+    numbers = jax.tree.map(lambda leaf: leaf if is_real(leaf) else None, tree)
     table = columns("", numbers, leading_axes=0)
     return {name if name[:1] not in "[" else f"params{name}": float(v) for name, v in table.items()}
 
@@ -62,6 +66,18 @@ def _at(transform: ParameterTransform, free: Vector) -> tuple[list[Array], list[
 
 
 @brief_jit
+def with_slopes(
+    transform: ParameterTransform, free: Any, columns: Any, *, width: int
+) -> tuple[list[Array], list[Array]]:
+    """The estimated leaves, and their derivatives in each of `width` columns. See `Columns`."""
+
+    def leaves(offset: Array) -> list[Array]:
+        return transform.estimated(transform.from_free(free + offset[columns]))
+
+    return leaves(origin := jnp.zeros(width, free.dtype)), jax.jacfwd(leaves)(origin)
+
+
+@brief_jit
 def _to_free(transform: ParameterTransform) -> Free:
     return transform.to_free(transform.params)
 
@@ -86,7 +102,7 @@ def element_names(transform: ParameterTransform) -> tuple[list[str], Bool[np.nda
     """The name of each element of the estimated leaves, and which of them are not fixed."""
     own = transform.estimated(transform.params)
     moves = _touched(transform, np.ones(transform.size, bool))
-    return list(_elements(transform.with_leaves(own, lambda _: None))), moves
+    return list(element_table(transform.with_leaves(own, lambda _: None))), moves
 
 
 def on_device(value: object) -> Array:
@@ -117,12 +133,52 @@ def estimates(transform: ParameterTransform, free: Vector, covariance: Matrix | 
         whole = jacobian @ np.nan_to_num(covariance) @ jacobian.T
         whole[unknown] = whole[:, unknown] = np.nan
         errors = np.sqrt(np.diag(whole).clip(0))
+    matrix = None if whole is None else on_device(whole[np.ix_(moves, moves)])
+    return _tabled(transform, leaves, errors, matrix, names, moves)
+
+
+def panel_estimates(
+    transform: ParameterTransform,
+    free: Vector,
+    layout: Columns,
+    axes: Axes | None,
+    unknown: Bool[np.ndarray, "S Q"],
+) -> Estimates:
+    """`estimates`, for the `axes` of a panel's Hessian. The `unknown` have no standard error."""
+    (count, width), (names, moves) = unknown.shape, element_names(transform)
+    leaves, slopes = with_slopes(transform, as_point(free), layout.of, width=width)
+    basis = np.full((count, width, width), np.nan) if axes is None else axes.basis
+    # Every row of the basis serves a shared leaf, whose slopes in the other columns are zero.
+    owners = np.concatenate(
+        [
+            np.arange(leaf.size) * count // leaf.size * (layout.of[slot.start] >= layout.shared)
+            for slot, leaf in zip(transform.slots, leaves, strict=True)
+        ]
+    )
+    jacobian = np.concatenate([np.asarray(slope).reshape(-1, width) for slope in slopes])
+    roots = np.einsum("ki,kij->kj", jacobian, basis[owners])
+    roots[_touched(transform, np.isin(np.arange(len(free)), layout.places[unknown]))] = np.nan
+    errors = np.where(moves, np.linalg.norm(roots, axis=1), 0)
+    numbers = jax.device_put((owners[moves].astype(np.int32), np.int32(layout.shared)))
+    covariance: Any = PanelCovariance(on_device(roots[moves]), *numbers)
+    covariance = on_device(covariance) if transform.size <= MOST_PARAMETERS else covariance
+    return _tabled(transform, leaves, errors, covariance, names, moves)
+
+
+def _tabled(
+    transform: ParameterTransform,
+    leaves: list[Array],
+    errors: np.ndarray,
+    covariance: Any,
+    names: list[str],
+    moves: Bool[np.ndarray, " elements"],
+) -> Estimates:
     parts = np.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
     shaped = [on_device(part.reshape(leaf.shape)) for part, leaf in zip(parts, leaves, strict=True)]
     return Estimates(
         transform.with_leaves(leaves),
         _with_zeros(transform, shaped),
-        None if whole is None else on_device(whole[np.ix_(moves, moves)]),
+        covariance,
         tuple(name for name, flag in zip(names, moves, strict=True) if flag),
     )
 
@@ -130,7 +186,7 @@ def estimates(transform: ParameterTransform, free: Vector, covariance: Matrix | 
 def _with_zeros(transform: ParameterTransform, errors: list[Array]) -> PyTree:
     """Standard errors shaped like `params`, with zero for the numbers that are not estimated."""
     tree = transform.with_leaves(
-        errors, lambda a: on_device(np.zeros(np.shape(a))) if _is_real(a) else a
+        errors, lambda a: on_device(np.zeros(np.shape(a))) if is_real(a) else a
     )
     # An Equinox module's plain integer is no array in `params`, so it must be none here.
     leaves, structure = jax.tree.flatten(tree)
@@ -168,7 +224,7 @@ def estimate_rows(
     rows: list[tuple[str, ...]] = [
         ("", "estimate", "provisional " * provisional + "standard error")
     ]
-    values, spreads, estimated = _elements(params), _elements(errors), set(names)
+    values, spreads, estimated = element_table(params), element_table(errors), set(names)
     for name in list(values)[:_MOST_ROWS]:
         shown = "none" if np.isnan(spreads[name]) else f"{spreads[name]:.3g}"
         rows.append((name, f"{values[name]:.6g}", shown if name in estimated else "fixed"))
@@ -177,7 +233,7 @@ def estimate_rows(
 
 def estimate_frame(params: Params, errors: PyTree) -> Any:
     """That table as a pandas DataFrame."""
-    values, spreads = _elements(params), _elements(errors)
+    values, spreads = element_table(params), element_table(errors)
     table = {"estimate": list(values.values()), "standard_error": list(spreads.values())}
     return dataframe(table, list(values))
 

@@ -13,9 +13,11 @@ from smcjax._core.memory import as_bytes, available, check_fits, size_of
 from smcjax._core.records import Settings
 from smcjax._core.trees import PyTree, index, is_float
 from smcjax._model.data import Series, stack_steps
+from smcjax._model.effects import RandomEffects, at_middle
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax.filters._method import Method, first_shapes, num_shards
+from smcjax.filters._quadrature import num_nodes
 from smcjax.gradients._rule import MOST_FORWARD
 
 # A step's temporaries, in copies of the state, for the value and for each derivative.
@@ -45,6 +47,18 @@ def layout_of(devices: Any, memory: Any) -> Layout:
     return Layout(devices, available() / 2 / (jax.local_device_count() if on_cpu else 1))
 
 
+def state_bytes(
+    key: jax.Array, model: Model, params: PyTree, series: Series, method: Method
+) -> int:
+    """The size of the states that one run holds on one device. Call it inside `jit`."""
+    copies = 1
+    while isinstance(model, RandomEffects):
+        copies *= num_nodes(model, StepModel(model, params, index(stack_steps(series), 0)))
+        model, params = at_middle(model, params, series)
+    step = StepModel(model, params, index(stack_steps(series), 0))
+    return max(copies * size_of(first_shapes(step, method, key)[0]) // num_shards(method), 1)
+
+
 def spread(
     run: Callable[..., PyTree],
     count: int,
@@ -68,9 +82,7 @@ def spread(
     shares = 1 if num_shards(method) > 1 else mesh.size
     each = -(-count // shares)
 
-    step = StepModel(model, params, index(stack_steps(series), 0))
-    state = size_of(first_shapes(step, method, key)[0])
-    state = max(state // num_shards(method), 1)
+    state = state_bytes(key, model, params, series, method)
     numbers = sum(array.size for array in partition(params)[0] if is_float(array))
     backwards = numbers > MOST_FORWARD
     # Whether a gradient will be taken is not known here, so there is room for one.
@@ -99,6 +111,8 @@ def spread(
     def of_device(arrays: list[Any], table: jax.Array) -> PyTree:
         # Otherwise a backward pass would keep the clouds of all chunks at once.
         body = jax.checkpoint(of_chunk) if backwards and chunks > 1 else of_chunk
+        if chunks == 1:  # Only an outermost loop can be compiled whole.
+            return index(body(arrays, table[0]), None)
         return jax.lax.map(lambda numbers: body(arrays, numbers), table)
 
     # Spare places repeat the last run, and are dropped.

@@ -1,5 +1,6 @@
 """Parameters of which some differ from one run to the next."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -26,7 +27,9 @@ class Varying(Record):
         """The parameters of one run."""
         leaves, structure = jax.tree.flatten(self.params)
         for place in self.leaves:
-            leaves[place] = jnp.asarray(leaves[place])[number]
+            # On the host, this compiles nothing.
+            traced = is_traced((leaves[place], number))
+            leaves[place] = (jnp if traced else np).asarray(leaves[place])[number]
         return jax.tree.unflatten(structure, leaves)
 
 
@@ -68,8 +71,9 @@ def with_values(argument: str, values: PyTree, params: Params) -> Varying:
     return Varying(jax.tree.unflatten(structure, leaves), places)
 
 
-def with_names(per_series: PyTree, params: Params, count: int) -> Varying:
-    """`params`, in which the parts that `per_series` marks already have `count` rows."""
+def with_names(per_series: PyTree, params: Params, names: Sequence[Hashable]) -> Varying:
+    """`params`, in which the parts that `per_series` marks already have a row for each name."""
+    count = len(names)
     if isinstance(per_series, str):
         per_series = [per_series]
     if isinstance(per_series, list | tuple | set) and all(isinstance(n, str) for n in per_series):
@@ -79,9 +83,12 @@ def with_names(per_series: PyTree, params: Params, count: int) -> Varying:
     )
     for (path, leaf), mark in zip(jax.tree.leaves_with_path(params), marks, strict=True):
         if mark and np.shape(leaf)[:1] != (count,):
+            rows = (*np.shape(leaf), 0)[0]
+            where = "has no row" if rows < count else "is the last"
             raise ValueError(
                 f"per_series marks params{jax.tree_util.keystr(path)}, so it must be an array with "
-                f"a row for each of the {count} series, but it has the shape {np.shape(leaf)}. "
+                f"a row for each of the {count} series, but it has the shape {np.shape(leaf)}, and "
+                f"the series {names[min(rows, count - 1)]!r} {where}. "
                 f"Write it as, say, jnp.full({count}, value)."
             )
     return Varying(params, tuple(place for place, mark in enumerate(marks) if mark))

@@ -51,6 +51,10 @@ class Series(Record):
         return leading_size(self.ys)
 
 
+class ManySeries:
+    """The base of `Panel`, by which a task for one series knows to refuse it."""
+
+
 class StepData(Record):
     """All that is known at one step.
 
@@ -80,8 +84,8 @@ class PaddedSeries(Series):
 
     Attributes:
         real: False on them, (T,).
-        forward_only: Whether it runs with no reverse-mode derivative, and no series of another
-            length beside it under `vmap`. A NaN in a result that is not chosen then does no harm.
+        forward_only: Whether it runs with no reverse-mode derivative. A NaN in a result that is
+            not chosen then does no harm.
     """
 
     real: Data = None
@@ -131,8 +135,9 @@ def _as_mask(mask: Data, ys: Data, time_axes: int) -> PyTree:
     return mask
 
 
-def as_series(ys: Data, inputs: Data = None, mask: Data = None) -> Series:
+def as_series(ys: Data, inputs: Data = None, mask: Data = None, task: str = "This") -> Series:
     """Checks and converts a task's data. Call it outside `jit`. The result has their labels."""
+    _refuse_panel(task, ys)
     given = {"ys": ys, "inputs": inputs, "mask": mask}
     ys = as_arrays("ys", ys)
     leaves = jax.tree.leaves(ys)
@@ -155,13 +160,16 @@ def as_series(ys: Data, inputs: Data = None, mask: Data = None) -> Series:
     return labelled(series, shared_labels(**given))
 
 
-def extent(series: Series, lengths: Data = None) -> str:
-    """The number of steps and the shape of an observation. A panel has its series' `lengths`."""
-    axes, steps = (1, len(series)) if lengths is None else (2, sum(lengths))
-    shapes = jax.tree.map(lambda leaf: str(leaf.shape[axes:]), series.ys)
+def _refuse_panel(task: str, ys: Data) -> None:
+    if isinstance(ys, ManySeries):
+        raise TypeError(f"{task} takes one series, not a Panel. Call it on each of panel.ys.")
+
+
+def extent(series: Series) -> str:
+    """The number of steps and the shape of an observation."""
+    steps, shapes = len(series), jax.tree.map(lambda leaf: str(leaf.shape[1:]), series.ys)
     each = "a number" if shapes == "()" else "of shape " + str(shapes).replace("'", "")
-    panel = "" if lengths is None else f"{len(lengths):,} series and "
-    return f"{panel}{steps:,} step{'s' * bool(steps != 1)}, each {each}"
+    return f"{steps:,} step{'s' * bool(steps != 1)}, each {each}"
 
 
 def from_series(result: AnyRecord, series: Series, *, steps: bool = True) -> AnyRecord:
@@ -182,6 +190,7 @@ def _without_masked(series: Series) -> PyTree:
 
 def as_step(y: Data, inputs: Data = None, mask: Data = None) -> Series:
     """Checks and converts the data of one step."""
+    _refuse_panel("A filter's step", y)
     if y is None:
         raise ValueError("y is None. Write a missing observation as NaN, or pass mask=False.")
     _compare_columns(y, mask, 0)

@@ -23,8 +23,8 @@ def warn_if_panel(model: Model, params: Params, ys: Data, series: Series) -> Non
     ):
         warn(
             f"ys is a list of {count} arrays, which was read as one series of {count} steps, with "
-            f"one state for the {length} entries of a step. If they are {count} series, use "
-            "smcjax.batch.fit_panel or filter_panel. If they are steps, pass numpy.array(ys)."
+            f"one state for the {length} entries of a step. If they are {count} series, pass "
+            "smcjax.Panel(ys). If they are steps, pass numpy.array(ys)."
         )
 
 

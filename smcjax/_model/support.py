@@ -46,14 +46,9 @@ def _any_state(step: StepModel) -> State:
 
 
 @brief_jit
-def suspect_steps(
-    model: Model, params: Params, series: Series, *, time_axes: int
-) -> Bool[Array, "..."] | None:
-    """The steps whose observation breaks a restriction that no parameter moves, if there is one.
-
-    A panel has two `time_axes`.
-    """
-    first = StepModel(model, params, index(stack_steps(index(series, (0,) * (time_axes - 1))), 0))
+def suspect_steps(model: Model, params: Params, series: Series) -> Bool[Array, " T"] | None:
+    """The steps whose observation breaks a restriction that no parameter moves, if there is one."""
+    first = StepModel(model, params, index(stack_steps(series), 0))
     try:
         x = zeros_like(jax.eval_shape(lambda: _any_state(first)))
         lasting = _lasting(first, x, with_params=True)
@@ -64,10 +59,7 @@ def suspect_steps(
         pairs = zip(_breaches(first._replace(data=data), x), lasting, strict=True)
         return jnp.stack([found[0].any() for found, kept in pairs if kept]).any()
 
-    def of_series(series: Series) -> Array:
-        return jax.vmap(at_step)(stack_steps(series))
-
-    return (jax.vmap(of_series) if time_axes > 1 else of_series)(series) if any(lasting) else None
+    return jax.vmap(at_step)(stack_steps(series)) if any(lasting) else None
 
 
 def outside_support(step: StepModel) -> str:

@@ -85,9 +85,9 @@ def refusing_with_nan() -> contextlib.AbstractContextManager[None]:
 _guarding = contextvars.ContextVar("guarding", default=True)
 
 
-def unguarded() -> contextlib.AbstractContextManager[None]:
-    """Makes `guard` do nothing, for a gradient that only suggests steps which values then judge."""
-    return setting(_guarding, False)
+def maybe_unguarded(rough: bool) -> contextlib.AbstractContextManager[None]:
+    """If `rough`, `guard` does nothing: for a gradient that only suggests steps, which values judge."""
+    return setting(_guarding, not rough)
 
 
 def guard(value: PyTree, watched: PyTree, message: str) -> PyTree:

@@ -34,9 +34,9 @@ _NO_NOISE = 0.001
 # Evaluations are averaged if they lie within this many times the step that counts as none.
 _NEAR = 1.3
 # Half the width of a difference of noisy gradients.
-_WIDTH = 0.7
+WIDTH = 0.7
 # Below this share of the information, a gradient's variance allows finer steps and differences.
-_QUIET = 0.005
+QUIET = 0.005
 # Steps are at most this many times as fine as those of a noisy gradient.
 _MOST_REFINING = 5
 # One Hessian serves this far from where it was measured, unless its differences were narrower.
@@ -64,12 +64,12 @@ class Newton:
         self._seen = [(self.x, each) for each in batch]
         self._radius, self._setbacks, self._last_move, self._begun = _RADIUS, 0, math.inf, False
         # A step shorter than `_still` counts as none.
-        self._width, self._still = _WIDTH, tol.LOCATION_ERROR * (3 + len(self.x) ** 0.5)
+        self._width, self._still = WIDTH, tol.LOCATION_ERROR * (3 + len(self.x) ** 0.5)
         if problem.exact:
             self._width, self._still = tol.precision() ** 0.2, tol.precision() ** (1 / 3)
         elif len(batch) >= tol.BATCH:
             noise = quadratic.relative_noise(self.metric, gradient_covariance(batch))
-            share = float(np.clip(math.sqrt(max(noise, 0) / _QUIET), 1 / _MOST_REFINING, 1))
+            share = float(np.clip(math.sqrt(max(noise, 0) / QUIET), 1 / _MOST_REFINING, 1))
             self._width, self._still = math.sqrt(share) * self._width, share * self._still
 
     @property

@@ -91,13 +91,18 @@ def gain(metric: Matrix, gradient: Vector, step: Vector) -> float:
     return float(gradient @ step - step @ metric @ step / 2)
 
 
-def with_secant(metric: Matrix, step: Vector, fall: Vector) -> Matrix:
-    """Powell's damped BFGS update, for a `step` over which the gradient fell by `fall`."""
+def with_secant(metric: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """Powell's damped BFGS update, for a `step` over which the gradient fell by `fall`.
+
+    All three may have leading axes.
+    """
+    step, fall = step[..., None], fall[..., None]
     expected = metric @ step
-    predicted, seen = step @ expected, step @ fall
-    if not predicted > 0:
-        return metric
-    if seen < _DAMPING * predicted:
-        share = (1 - _DAMPING) * predicted / (predicted - seen)
-        fall, seen = share * fall + (1 - share) * expected, _DAMPING * predicted
-    return metric - np.outer(expected, expected) / predicted + np.outer(fall, fall) / seen
+    predicted, seen = step.mT @ expected, step.mT @ fall
+    with np.errstate(all="ignore"):
+        share = np.where(
+            seen < _DAMPING * predicted, (1 - _DAMPING) * predicted / (predicted - seen), 1
+        )
+        fall, seen = share * fall + (1 - share) * expected, np.maximum(seen, _DAMPING * predicted)
+        updated = metric - expected * expected.mT / predicted + fall * fall.mT / seen
+    return np.where(predicted > 0, updated, metric)

@@ -19,9 +19,9 @@ from smcjax._optimize.problem import Problem
 # The gradient's variance as a share of the information, where it has not been measured.
 _ASSUMED_NOISE = 0.05
 # A large number without a unit may change by this times itself. At 1 it would land on zero.
-_SHARE_OF_SIZE = 1.3
+SHARE_OF_SIZE = 1.3
 # So many of the latest secants correct the metric.
-_SECANTS = 5
+SECANTS = 5
 # The search ends if only this share of a step could be taken.
 _LEAST_SHARE = 1e-9
 # After this many steps without a new best value, noise has the upper hand.
@@ -41,7 +41,7 @@ class QuasiNewton:
 
     def __init__(self, problem: Problem, here: Evaluation, noise: float) -> None:
         self.x, self._problem, self._here, self._noise = problem.start, problem, here, noise
-        self._secants: collections.deque[tuple[Vector, Vector]] = collections.deque(maxlen=_SECANTS)
+        self._secants: collections.deque[tuple[Vector, Vector]] = collections.deque(maxlen=SECANTS)
         self._enough = tol.LEVEL**2 if problem.exact else tol.LEAST_GAIN + noise * len(self.x)
         self._scale, self._share, self._last_gain = 1.0, 1.0, 0.0
         self._best, self._waited, self._cornered, self._done = here.value, 0, False, False
@@ -52,7 +52,7 @@ class QuasiNewton:
         self._outer = quadratic.as_metric(self._here.information)
         metric = self._metric()
         self._box = np.maximum(
-            tol.LONGEST_STEP, _SHARE_OF_SIZE * np.abs(self.x) * ~self._problem.has_unit
+            tol.LONGEST_STEP, SHARE_OF_SIZE * np.abs(self.x) * ~self._problem.has_unit
         )
         step = quadratic.boxed_step(metric, self._here.gradient, self._box)
         self._gain = gain = quadratic.gain(metric, self._here.gradient, step)

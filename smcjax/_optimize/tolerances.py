@@ -1,5 +1,7 @@
 """The tolerances of a search. Only the step sizes of a single solver stand elsewhere."""
 
+from typing import Any
+
 import numpy as np
 
 from smcjax._core.trees import default_float
@@ -49,7 +51,7 @@ def precision() -> float:
     return float(np.finfo(default_float()).eps)
 
 
-def rounding(value: float) -> float:
+def rounding(value: Any) -> Any:
     """How far rounding alone may move a log-likelihood of this size."""
     return _ROUNDINGS * precision() * (1 + abs(value))
 

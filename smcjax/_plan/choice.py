@@ -10,7 +10,7 @@ from smcjax._core.types import Key, Params
 from smcjax._likelihood.likelihood import Likelihood
 from smcjax._numerics.derivatives import GradientError
 from smcjax._optimize.problem import FEW_COORDINATES
-from smcjax._plan.defaults import PLAIN, as_named, is_open, leaving_open
+from smcjax._plan.defaults import NOISELESS, PLAIN, as_named, at_each_point, is_open, leaving_open
 from smcjax._plan.pilot import Pilot
 from smcjax._plan.plan import in_brief
 from smcjax._storage.checkpoint import CheckpointLike, has_entry, open_journal
@@ -55,28 +55,29 @@ def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice
     if requested is not None and is_open(requested):
         return choose(key, likelihood, None)._replace(requested=as_named(requested))
     named = None if isinstance(requested, AnyParticles) else requested
-    choice = Choice(named, named or PLAIN, may_grow=named is None)
-    if (
-        not choice.method.capabilities.differentiable
-        and likelihood.transform.size > FEW_COORDINATES
-    ):
+    choice, size = Choice(named, named or PLAIN, may_grow=named is None), likelihood.search_size
+    if not choice.method.capabilities.differentiable and size > FEW_COORDINATES:
         raise GradientError(
             f"{in_brief(choice.method)} has no gradient, and values alone can fit at most "
             f"{FEW_COORDINATES} parameters. Hold some with fixed=, or use another method."
         )
     if not tuning_of(choice.method).open_gradient:
         return choice
-    params, series = likelihood.member(likelihood.transform.params)
-    pilot = Pilot.of(key, likelihood.model, params, series)
+    model, params, series = likelihood.filtered(likelihood.transform.params)
+    pilot = Pilot.of(key, model, params, series)
     # The values that a regression needs grow as the square of the parameters.
-    staged = pilot.traits.simulated and likelihood.transform.size <= FEW_COORDINATES
+    staged = pilot.traits.simulated and size <= FEW_COORDINATES
     choice = choice._replace(
         may_mix=pilot.traits.smooth, staged=staged and tuning_of(choice.method).carries_swarm
     )
     if requested is not None:
         return choice
-    pilot = pilot._replace(fitted=likelihood if likelihood.members is None else None)
-    return choice._replace(pilot=pilot, **pilot.choose(params, gradient=True)._asdict())
+    pilot = pilot._replace(fitted=likelihood if likelihood.is_plain else None)
+    choice = choice._replace(pilot=pilot, **pilot.choose(params, gradient=True)._asdict())
+    if not likelihood.is_mixed:
+        return choice
+    reason = f"given the random effects, which quadrature integrates out, {choice.reason}"
+    return choice._replace(method=at_each_point(choice.method), reason=reason)
 
 
 def open_search(
@@ -114,6 +115,8 @@ def method_for_filtering(
     """The method of a result: the `last`, if it was named, and else one that suits the `params`."""
     if choice.pilot is None:
         return last
+    if likelihood.is_mixed or last == NOISELESS:
+        return leaving_open(PLAIN)
     if tuning_of(last).carries_swarm:
         return last if choice.pilot.traits.dynamics is None else leaving_open(last)  # type: ignore[arg-type]
     method = leaving_open(PLAIN._replace(gradient=MIX if choice.may_mix else None))

@@ -7,6 +7,7 @@ from smcjax._core.records import Settings
 from smcjax._core.trees import leading_size
 from smcjax._core.types import Params
 from smcjax._model.data import Series
+from smcjax._model.effects import RandomEffects, filtered_model
 from smcjax._model.model import Model
 from smcjax._plan.traits import traits_of
 from smcjax.filters._cloud import move_memory
@@ -15,17 +16,26 @@ from smcjax.filters.kalman._filter import Kalman, KalmanState
 from smcjax.filters.kalman._sampled import SampledKalman, SampledState
 from smcjax.filters.particle._filter import ParticleFilter, chooser_of
 from smcjax.filters.twisted._filter import TwistedFilter
+from smcjax.gradients._pathwise import Pathwise
 
 PLAIN = ParticleFilter(1024)
+# A state without noise has one path.
+NOISELESS = ParticleFilter(1, ess_threshold=0, gradient=Pathwise())
+# At least so many points of a rule for random effects have weight.
+_SHARERS = 4
 # Its search is a fit's, so that one program serves both.
 _TWISTED = TwistedFilter()._replace(_trackers=TwistedFilter().num_particles)
 
 
 class Need(enum.Enum):
-    """What a task needs of its method. `MOMENTS` is `FILTERING`, if no user sees its states."""
+    """What a task needs of its method. `MOMENTS` is `FILTERING`, if no user sees its states.
+
+    So is `MIXTURE`, if the task integrates over random effects, as it does for the first two.
+    """
 
     LIKELIHOOD = enum.auto()
     PATHS = enum.auto()
+    MIXTURE = enum.auto()
     MOMENTS = enum.auto()
     FILTERING = enum.auto()
     ANCESTORS = enum.auto()
@@ -61,6 +71,16 @@ def as_named(method: Method | None) -> Method | None:
     return method._replace(_chooser=None) if method is not None and is_open(method) else method
 
 
+def at_each_point(method: Method) -> Method:
+    """A default method for the points of a rule for random effects, which share out its work."""
+    if not (count := getattr(method, "num_particles", 0)):
+        return method
+    fallback = getattr(method, "_fallback", 0) // _SHARERS
+    return method._replace(
+        num_particles=max(count // _SHARERS, 1), **{"_fallback": fallback} if fallback else {}
+    )
+
+
 def method_for(
     need: Need,
     method: Method | None,
@@ -73,6 +93,12 @@ def method_for(
     if method is not None and not is_open(method):
         return method
     plain = cast(ParticleFilter, as_named(method) or PLAIN)
+    if isinstance(model, RandomEffects) and need in (Need.LIKELIHOOD, Need.PATHS, Need.MIXTURE):
+        model, params = filtered_model(model, params, series)
+        if traits_of(model, params, series).noiseless:
+            return NOISELESS
+        return at_each_point(method_for(need, None, model, params, series))
+    need = Need.FILTERING if need is Need.MIXTURE else need
     if isinstance(state, KalmanState):
         return Kalman()
     if method is None and cloud_size(state) and move_memory(state) is None:  # type: ignore[arg-type]
@@ -86,6 +112,8 @@ def method_for(
         return SampledKalman(plain.num_particles) if sampled else Kalman()
     if traits.grid is not None and cloud_size(state) in (0, leading_size(traits.grid.points)):
         return traits.grid
+    if traits.noiseless and need is Need.LIKELIHOOD:
+        return NOISELESS
     if traits.dynamics is None or need in (Need.FILTERING, Need.MOMENTS):
         return plain
     if need is Need.LIKELIHOOD and traits.dynamics.is_pathwise:

@@ -23,7 +23,7 @@ from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import Model
 from smcjax._numerics import prng
 from smcjax._optimize.evaluation import as_point
-from smcjax._plan.defaults import PLAIN
+from smcjax._plan.defaults import NOISELESS, PLAIN
 from smcjax._plan.plan import enough_particles
 from smcjax._plan.traits import Traits, traits_of
 from smcjax._plan.twisting import favours_plain, prepare_trials, trial_value
@@ -72,6 +72,8 @@ class Pilot(NamedTuple):
         dynamics = self.traits.dynamics
         if self.traits.linear_gaussian:
             return Verdict(Kalman(), "the model is linear and Gaussian, so this is exact")
+        if self.traits.noiseless:
+            return Verdict(NOISELESS, "the state has no noise, so one particle is exact")
         if gradient and self.traits.grid is not None:
             return Verdict(self.traits.grid, "the states are few, so summing over all is exact")
         if dynamics is None:

@@ -17,17 +17,17 @@ from smcjax._optimize.loop import ImpossibleStart
 from smcjax._optimize.problem import Problem
 from smcjax._optimize.tolerances import BATCH
 from smcjax._plan.choice import MIX, Choice, most_variance
-from smcjax._plan.defaults import PLAIN
+from smcjax._plan.defaults import PLAIN, at_each_point
 from smcjax._plan.plan import enough_particles, in_brief
 from smcjax.filters._method import Method, tuning_of
 from smcjax.gradients._pathwise import Pathwise
 
 # The particles grow by at least this factor at a time.
-_GROWTH = 4
+GROWTH = 4
 # With less noise than this near the maximum, a gradient estimator is kept without a comparison.
 _QUIET = 0.1
 # With more noise than this near the maximum, particles are added.
-_MOST_NOISE = 0.4
+MOST_NOISE = 0.4
 # From this share of a limit on, the noise is measured again on a larger batch.
 _DOUBTFUL = 0.4
 # The range between the quartiles of a small normal sample, in standard deviations.
@@ -43,6 +43,21 @@ def through_draws(method: Method) -> Method:
     return method._replace(gradient=Pathwise()) if hasattr(method, "gradient") else method
 
 
+def needs_values(choice: Choice, method: Method) -> str:
+    """Why `method` must be fitted by its values alone. Empty if its gradient will serve."""
+    if not method.capabilities.differentiable:
+        return "the method has no gradient"
+    is_staged = choice.staged and tuning_of(method).carries_swarm
+    return "the transition has no density, so its gradient is too noisy" * bool(is_staged)
+
+
+def grown(method: Method, excess: float) -> Method:
+    """`method` with particles enough for a variance that is `excess` times its limit, if it may."""
+    if not (most := tuning_of(method).most_particles):
+        return method
+    return method._replace(num_particles=enough_particles(method.num_particles, excess, most))  # type: ignore[attr-defined]
+
+
 class Planner:
     """Makes the changes that `choice` leaves open, in one search of `likelihood`."""
 
@@ -51,11 +66,7 @@ class Planner:
         self._most_variance = most_variance(likelihood.length)
 
     def needs_values(self, method: Method) -> str:
-        """Why `method` must be fitted by its values alone. Empty if its gradient will serve."""
-        if not method.capabilities.differentiable:
-            return "the method has no gradient"
-        is_staged = self._choice.staged and tuning_of(method).carries_swarm
-        return "the transition has no density, so its gradient is too noisy" * bool(is_staged)
+        return needs_values(self._choice, method)
 
     def begin(self, problem: Problem) -> tuple[Problem, Batch]:
         """The problem with a method that works, and some evaluations at its start.
@@ -85,7 +96,8 @@ class Planner:
         if (pilot := self._choice.pilot) is None or self._choice.settled:
             return problem
         params = started_at(self._likelihood.transform, problem.origin).params
-        method, reason, _ = pilot.choose(self._likelihood.member(params)[0], gradient=True)
+        method, reason, _ = pilot.choose(self._likelihood.filtered(params)[1], gradient=True)
+        method = at_each_point(method) if self._likelihood.is_mixed else method
         self._choice = self._choice._replace(settled=True)
         if type(method) is type(problem.method):
             return problem
@@ -108,12 +120,8 @@ class Planner:
         ):
             problem, batch = self._compare(problem, batch, None if is_mixed else MIX, arrived)
         method = problem.method
-        if (
-            arrived
-            and self._grown(method, _GROWTH) != method
-            and self._is_too_noisy(problem, batch)
-        ):
-            larger = problem.replace(method=self._grown(method, _GROWTH))
+        if arrived and self._grown(method, GROWTH) != method and self._is_too_noisy(problem, batch):
+            larger = problem.replace(method=self._grown(method, GROWTH))
             if fresh := larger.sample(larger.start, BATCH):
                 return self._change(problem, larger.method, "fewer particles were too noisy"), fresh
             self._choice = self._choice._replace(may_grow=False)
@@ -127,7 +135,7 @@ class Planner:
         affordable = _CHEAP / operations / getattr(method, "num_particles", 1)
         needed = variance / max(1.0, self._most_variance / 2)
         excess = max(needed, min(variance / _SMALL_VARIANCE, affordable) / 2)
-        if excess <= 1 or (larger := self._grown(method, max(excess, _GROWTH))) == method:
+        if excess <= 1 or (larger := self._grown(method, max(excess, GROWTH))) == method:
             return method
         self._history.log.append((in_brief(larger), "more particles make the values more precise"))
         return larger
@@ -144,15 +152,13 @@ class Planner:
         return problem
 
     def _grown(self, method: Method, excess: float) -> Method:
-        if not self._choice.may_grow or not (most := tuning_of(method).most_particles):
-            return method
-        return method._replace(num_particles=enough_particles(method.num_particles, excess, most))  # type: ignore[attr-defined]
+        return grown(method, excess) if self._choice.may_grow else method
 
     def _compare(
         self, problem: Problem, batch: Batch, estimator: object, arrived: bool
     ) -> tuple[Problem, Batch]:
         """Keeps the method's gradient estimator if it is quiet, or more so than the other."""
-        limit = _QUIET if arrived else _MOST_NOISE
+        limit = _QUIET if arrived else MOST_NOISE
         if _noise(batch) > limit:
             batch = batch + problem.sample(problem.start, 2 * BATCH - len(batch))
         if _noise(batch) <= limit:
@@ -177,7 +183,7 @@ class Planner:
             # Quartiles, since a rare run that loses the state says little about the bias.
             quartiles = np.quantile([each.value for each in batch], [0.25, 0.75])
             variance = (np.ptp(quartiles) / _QUARTILE_RANGE) ** 2
-            return max(variance / self._most_variance, _noise(batch) / _MOST_NOISE)
+            return max(variance / self._most_variance, _noise(batch) / MOST_NOISE)
 
         if excess() > _DOUBTFUL:
             batch += problem.sample(problem.start, 3 * BATCH - len(batch))

@@ -12,6 +12,7 @@ from smcjax._model.smoothness import jumps_in_state
 from smcjax._model.step import StepModel
 from smcjax._model.whitened import parts
 from smcjax.dist._base import has_density, support_bounds
+from smcjax.dist._custom import Deterministic
 from smcjax.dist._steps import Steps, has_kinks
 from smcjax.filters.grid._filter import Grid
 from smcjax.filters.grid._finite import finite_states
@@ -29,6 +30,7 @@ class Traits(Settings):
         simulated: Whether the transition has no density.
         grid: All the states, if they are few.
         dynamics: None if the model cannot be twisted, or is not worth the try.
+        noiseless: Whether the state has no noise at all.
     """
 
     linear_gaussian: bool
@@ -36,6 +38,7 @@ class Traits(Settings):
     simulated: bool
     grid: Grid | None = None
     dynamics: Dynamics | None = None
+    noiseless: bool = False
 
 
 def traits_of(model: Model, params: Params, series: Series) -> Traits:
@@ -68,6 +71,9 @@ def _traits(model: Model, params: Params, series: Series) -> Traits:
         return Traits(False, False, False)
     if is_linear_gaussian(step):
         return Traits(True, smooth, simulated)
+    laws = parts(step.prior(None)) + parts(transition)
+    if all(isinstance(part, Deterministic) for (part,) in laws):
+        return Traits(False, smooth, simulated, noiseless=True)
     dynamics = _dynamics(step)
     # Trying a twist takes long, and with these it seldom settles.
     if dynamics and simulated:

@@ -15,6 +15,7 @@ from smcjax._core.types import Key, Params, Scalar
 from smcjax._likelihood.compiled import reference_for
 from smcjax._likelihood.padding import padded
 from smcjax._model.data import Series, stack_steps
+from smcjax._model.effects import RandomEffects
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._plan.traits import traits_of
@@ -41,6 +42,8 @@ def settle(
 ) -> tuple[Method, Reference | None]:
     """The method to run in the place of `method`, and a reference for it to be `guided` by."""
     if type(method) is not TwistedFilter or is_vetted(method) or not is_untraced():
+        return method, None
+    if isinstance(model, RandomEffects):  # Each point of its rule needs a reference of its own.
         return method, None
     series = padded(series)
     if (dynamics := traits_of(model, params, series).dynamics) is None:

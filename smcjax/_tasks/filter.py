@@ -1,5 +1,6 @@
 """The tasks `filter` and `log_likelihood`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from smcjax._core.jit import jit
 from smcjax._core.labels import labelled, labels_of, recent, table_index
 from smcjax._core.memory import check_fits, size_of
 from smcjax._core.records import columns, dataframe, quantile_columns
-from smcjax._core.trees import PyTree, default_float, is_traced
+from smcjax._core.trees import PyTree, default_float, is_traced, take
 from smcjax._core.types import (
     Data,
     DataFrame,
@@ -25,12 +26,19 @@ from smcjax._core.types import (
     Particles,
     Scalar,
 )
+from smcjax._likelihood.members import Members
 from smcjax._model.data import Series, from_series
+from smcjax._model.effects import RandomEffects
 from smcjax._model.model import Model, check_function
+from smcjax._model.panel import Panel
 from smcjax._model.step import StepModel
+from smcjax._numerics import prng
+from smcjax._numerics.weights import log_sum_exp
 from smcjax._plan.defaults import Need
 from smcjax._plan.twisting import settle
-from smcjax._tasks.arguments import prepare
+from smcjax._tasks.arguments import prepare, prepare_panel
+from smcjax._tasks.mixture import mixed_rows, mixed_state, part_levels
+from smcjax._tasks.panel import PanelResult, on_each_series, panel_result, report_series
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._collapse import Collapse, find_collapse
 from smcjax.filters._method import (
@@ -44,10 +52,15 @@ from smcjax.filters._method import (
     state_moments,
     state_quantiles,
 )
-from smcjax.filters._scan import Scanned, report, scan_filter
+from smcjax.filters._quadrature import adapted_nodes, at_nodes, increments_of, telling_node
+from smcjax.filters._scan import Scanned, Summary, report, scan_filter, summary_of
 from smcjax.filters._status import StepResult
 from smcjax.filters.twisted._expansion import Reference
 from smcjax.filters.twisted._filter import guided
+
+# One rule for random effects must serve the posteriors of all steps, so it has this many times the
+# points.
+_MORE_POINTS = 8
 
 
 class FilterResult(StepResult):
@@ -122,7 +135,7 @@ def log_likelihood(
 
     The arguments are those of `filter`. `jax.grad` of it is a consistent estimate of the score,
     and `jacfwd`, `jacrev`, `hessian` and `vmap` work too. It is -inf, with a zero gradient, if an
-    observation is impossible.
+    observation is impossible. For a `Panel` it is the sum over the series.
 
     Example:
         >>> import jax, smcjax as smc
@@ -131,14 +144,27 @@ def log_likelihood(
         >>> round(float(smc.log_likelihood(key, model, params, ys, smc.Kalman())), 1)
         -641.6
     """
-    model, series, method = prepare(
-        "log_likelihood", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask
-    )
+    call = "log_likelihood", Need.LIKELIHOOD, key, model, params, ys, method, inputs, mask
+    if isinstance(ys, Panel):
+        model, members, method = prepare_panel(*call)
+        total, _, summary = on_each_series(_summary, key, model, params, members, method)
+        report_series(members, params, summary, functools.partial(_explain, model))
+        return total
+    model, series, method = prepare(*call)
     result = _log_likelihood(
         key, model, params, series, *settle(key, model, params, series, method)
     )
     report(result, model, params, series, collapse=result.collapse)
     return result.log_likelihood
+
+
+def _summary(*call: Any) -> tuple[None, Summary]:
+    found = _log_likelihood(*call)
+    return None, summary_of(found, found.collapse)
+
+
+def _explain(model: Model, summary: Summary, params: Params, series: Series) -> None:
+    report(summary, model, params, series)
 
 
 @jit
@@ -173,14 +199,14 @@ def filter(
     quantiles: Sequence[float] | None = None,
     summary: Callable[[Particles, LogWeights], PyTree] | None = None,
     store_particles: bool = False,
-) -> FilterResult:
+) -> Any:
     """Computes p(x_t | y_≤t) and log p(y_t | y_<t) at every step. The results are differentiable.
 
     Args:
         key: A JAX key.
         model: The model.
         params: Its parameters, any pytree.
-        ys: The observations, with time on the leading axis (T,). NaN means missing.
+        ys: The observations, with time on the leading axis (T,), or a `Panel`. NaN means missing.
         method: How to filter. By default `Kalman()` or a `Grid` where they are exact, unless
             `summary` or `store_particles` asks for particles; and else `ParticleFilter(1024)`.
         inputs: Known covariates, with the leading axis (T,).
@@ -191,7 +217,7 @@ def filter(
         store_particles: Whether to keep every cloud, which takes memory in N times T.
 
     Returns:
-        A `FilterResult`.
+        A `FilterResult`. For a panel, a `batch.PanelResult`, whose `series(i)` is one.
 
     Example:
         >>> import jax, smcjax as smc
@@ -201,21 +227,52 @@ def filter(
         >>> out.mean.shape, round(float(out.mean[-1]))
         ((100,), 798)
     """
-    need = Need.ANCESTORS if summary or store_particles else Need.FILTERING
-    model, series, method = prepare(
-        "filter", need, key, model, params, ys, method, inputs, mask, state
-    )
-    if state is not None:
-        check_state(method, state)
+    need = Need.MIXTURE if state is None else Need.FILTERING
+    need = Need.ANCESTORS if summary or store_particles else need
     if summary is not None:
         check_function("summary", summary, "particles", "log_weights")
     options: dict[str, Any] = {"summary": summary, "store_particles": bool(store_particles)}
-    levels = as_levels(quantiles)
+    call, levels = (
+        ("filter", need, key, model, params, ys, method, inputs, mask),
+        as_levels(quantiles),
+    )
+    if isinstance(ys, Panel):
+        if state is not None:
+            raise TypeError(
+                "state= continues one series, not a Panel. Pass a series(i).state and ys."
+            )
+        return filter_members(key, params, *prepare_panel(*call), levels, **options)
+    model, series, method = prepare(*call, state)
+    if state is not None:
+        check_state(method, state)
     result = _filter(key, model, params, series, method, state, levels, **options)
     report(result, model, params, series, state, collapse_of(result))
     labels = labels_of(series)
     result = result._replace(state=labelled(result.state, recent(labels, labels_of(state))))
     return from_series(result, series)
+
+
+def filter_members(
+    key: Key,
+    params: Params,
+    model: Model,
+    members: Members,
+    method: Method,
+    levels: Data,
+    **options: Any,
+) -> PanelResult:
+    """`filter` on a panel that has been prepared."""
+    call = key, model, params, members, method, None, levels
+    total, stacked, summary = on_each_series(_filter_member, *call, **options)
+    report_series(members, params, summary, functools.partial(_explain, model))
+    return panel_result(members, total, stacked)
+
+
+def _filter_member(*call: Any, **options: Any) -> tuple[FilterResult, Summary]:
+    found = _filter(*call, **options)
+    times = jnp.arange(len(found.ess), dtype=jnp.int32)
+    ess = jax.lax.stop_gradient(found.ess)
+    return found, summary_of(found, find_collapse(ess, times, cloud_size(found.state)))
 
 
 def collapse_of(result: FilterResult) -> Collapse | None:
@@ -249,9 +306,12 @@ def _filter(
     state: FilterState | None,
     levels: Float[Array, " Q"] | None,
     *,
-    summary: Callable[[Particles, LogWeights], PyTree] | None,
-    store_particles: bool,
+    summary: Callable[[Particles, LogWeights], PyTree] | None = None,
+    store_particles: bool = False,
 ) -> FilterResult:
+    if isinstance(model, RandomEffects) and state is None and not (summary or store_particles):
+        return _filter_mixture(key, model, params, series, method, levels)
+
     def run(
         method: Method,
         key: Key,
@@ -304,3 +364,29 @@ def _filter(
         return result, scanned.singular
 
     return run_method(method, run, key, params, series, state, levels)
+
+
+def _filter_mixture(
+    key: Key,
+    model: RandomEffects,
+    params: Params,
+    series: Series,
+    method: Method,
+    levels: Float[Array, " Q"] | None,
+) -> FilterResult:
+    def given(key: Key, model: Model, params: Params, series: Series) -> FilterResult:
+        return _filter(key, model, params, series, method, None, part_levels(levels))
+
+    scan = functools.partial(scan_filter, method=method)
+    nodes = adapted_nodes(key, model, params, series, scan, _MORE_POINTS, widened=True)
+    parts = at_nodes(given, nodes, model, params, series)
+    log_terms = nodes.weighed(jnp.cumsum(parts.log_likelihood_increments, 1))
+    last, state_key = log_terms[:, -1], prng.stream(key, prng.Stream.FORECAST)
+    rows = mixed_rows(parts, nodes, log_terms, levels)
+    return take(parts._replace(state=None), telling_node(last))._replace(
+        log_likelihood=log_sum_exp(last),
+        log_likelihood_increments=increments_of(log_terms),
+        state=mixed_state(state_key, model, parts.state, nodes, last),
+        quantile_levels=levels,
+        **rows,
+    )

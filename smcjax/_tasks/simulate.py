@@ -1,7 +1,7 @@
 """Draws of states and observations from a model."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,12 @@ from smcjax._core.jit import jit
 from smcjax._core.trees import PyTree, as_float, index, is_traced, prepend, select, zeros_like
 from smcjax._core.types import Data, Flag, Integer, Key, Observation, Params, Scalar, State
 from smcjax._core.warnings import warn
-from smcjax._model.data import StepData, as_inputs, as_step
+from smcjax._likelihood.members import Group, members_of
+from smcjax._likelihood.varying import Varying
+from smcjax._model.data import Series, StepData, as_inputs, as_step
 from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import Model, check_model, plain_model
+from smcjax._model.panel import Panel, as_data, named_series, with_observations
 from smcjax._model.step import StepModel, check_sampler, conform
 from smcjax._numerics import prng
 from smcjax.dist._base import has_sampler, is_failed_draw
@@ -35,7 +38,7 @@ def simulate(
     key: Key,
     model: Model,
     params: Params,
-    num_steps: int,
+    num_steps: int | Panel,
     *,
     inputs: Data = None,
     y_like: Observation = None,
@@ -46,14 +49,15 @@ def simulate(
         key: A JAX key.
         model: The model. Its observation must be one that can be drawn from.
         params: Its parameters.
-        num_steps: The length T.
+        num_steps: The length T; or a `Panel`, for its lengths, inputs, mask and `per_series`.
         inputs: Any pytree whose leaves have the leading axis (T,).
         y_like: An example of one observation. Needed only if the model reads `ctx.y_prev` in a
             way that hides the observation's shape.
 
     Returns:
         `(xs, ys)`, each leaf with the leading axis (T,). A draw that fails, as a count beyond 2e9
-        does, is NaN and gives a warning. Under a JAX transformation such a count is -1.
+        does, is NaN and gives a warning. Under a JAX transformation such a count is -1. For a
+        panel, `xs` lists the states of each series, and `ys` is a `Panel` with the same mask.
 
     Example:
         >>> import jax, smcjax as smc
@@ -65,6 +69,8 @@ def simulate(
     """
     check_key(key, _CALL)
     check_model(model, _CALL)
+    if isinstance(num_steps, Panel):
+        return _simulate_panel(key, plain_model(model), params, as_data(num_steps, inputs, None))
     model, num_steps = plain_model(model), whole_number("num_steps", num_steps)
     y_like = None if y_like is None else as_step(y_like).ys
     inputs = as_inputs(inputs, num_steps)
@@ -73,6 +79,39 @@ def simulate(
         return xs, ys
     warn(f"The simulation is NaN at step {np.argmax(failed[1])}. {FAILED_DRAW}")
     return as_nan(failed[0], xs), as_nan(failed[1], ys)
+
+
+def _simulate_panel(
+    key: Key, model: Model, params: Params, panel: Any
+) -> tuple[list[PyTree], Panel]:
+    members = members_of(panel, params)
+    rows: list[PyTree] = [None] * len(panel)
+    for group in members.groups:
+        drawn = _simulate_group(key, model, Varying(params, members.per_series), group)
+        drawn = drawn if is_traced(drawn) else jax.device_get(drawn)
+        for place, number in enumerate(group.numbers):
+            rows[number] = index(drawn, (place, slice(group.lengths[place])))
+    if not is_traced(rows) and (failed := [i for i, row in enumerate(rows) if row[2][1].any()]):
+        warn(f"The simulation is NaN in {named_series(members.names, failed)}. {FAILED_DRAW}")
+        rows = [(as_nan(lost[0], xs), as_nan(lost[1], ys)) for xs, ys, lost in rows]
+    join = jnp.concatenate if is_traced(rows) else np.concatenate
+    ys = jax.tree.map(lambda *parts: join(parts), *(row[1] for row in rows))
+    return [row[0] for row in rows], with_observations(panel, ys)
+
+
+@jit
+def _simulate_group(key: Key, model: Model, varying: Varying, group: Group) -> PyTree:
+    def of_series(number: Data, series: Series) -> PyTree:
+        call = (
+            prng.fold_in(key, number),
+            model,
+            varying.row(number),
+            series.inputs,
+            index(series.ys, 0),
+        )
+        return _simulate(*call, num_steps=len(series))
+
+    return jax.vmap(of_series)(group.numbers, group.series)
 
 
 @jit

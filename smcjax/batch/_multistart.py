@@ -20,9 +20,9 @@ from smcjax._core.records import Record, dataframe, static_field
 from smcjax._core.trees import default_float
 from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._core.warnings import warn
-from smcjax._fit.fit import SearchOptions, deadline_after, search
 from smcjax._fit.objective import Objective
 from smcjax._fit.result import FitResult, fit_result
+from smcjax._fit.search import SearchOptions, deadline_after, search
 from smcjax._likelihood.arguments import (
     checked_likelihood,
     checked_transform,
@@ -153,7 +153,7 @@ def multistart(
         (3, '-641.6')
     """
     check_call("multistart", key, model, method)
-    series = as_series(ys, inputs, mask)
+    series = as_series(ys, inputs, mask, "multistart")
     devices = check_devices(devices) or tuple(jax.devices())
 
     def transform_of(start: Params) -> ParameterTransform:
@@ -180,7 +180,11 @@ def multistart(
         saving = options._replace(checkpoint=folder, deadline=deadline_after(max_seconds))
         try:
             found = search(
-                own, choice, saving, {"key": own.key} | first.identity(), _Relay(tick, stop)
+                own,
+                choice,
+                saving,
+                {"key": own.key} | first.identity(first.transform.params),
+                _Relay(tick, stop),
             )
         except ImpossibleStart as error:
             refusals[number] = error

@@ -7,15 +7,15 @@ from jax import Device
 from smcjax._core.checks import whole_number
 from smcjax._core.progress import Progress
 from smcjax._core.types import Data, Key, Params, PyTree
-from smcjax._fit.fit import SearchOptions, deadline_after, search, search_identity
+from smcjax._fit.fit import fitted
 from smcjax._fit.objective import Objective
-from smcjax._fit.result import FitResult, reported
-from smcjax._likelihood.arguments import check_data, checked_transform, generic_params
-from smcjax._likelihood.likelihood import Likelihood, Members
+from smcjax._fit.result import FitResult, fit_result, reported
+from smcjax._fit.search import SearchOptions, deadline_after, search_identity
+from smcjax._likelihood.arguments import (
+    checked_likelihood,
+    checked_transform,
+)
 from smcjax._likelihood.natural import start_of, started_at
-from smcjax._likelihood.padding import as_panel
-from smcjax._likelihood.spread import layout_of
-from smcjax._likelihood.varying import with_names
 from smcjax._model.model import Model
 from smcjax._numerics import prng
 from smcjax._optimize.evaluation import Evaluation, Vector, as_point
@@ -28,6 +28,7 @@ from smcjax._optimize.verdict import Maximum
 from smcjax._plan.choice import Choice, choose, open_search
 from smcjax._storage.checkpoint import CheckpointLike, subfolder
 from smcjax._tasks.arguments import check_call
+from smcjax.batch._panel import as_panel
 from smcjax.filters._method import Method
 
 # Searches on minibatches take their keys from here downwards, where no evaluation's number lies.
@@ -58,10 +59,9 @@ def fit_panel(
     progress: bool | None = None,
     checkpoint: CheckpointLike = None,
 ) -> FitResult:
-    """Maximises the summed log-likelihood of S independent series.
+    """`fit` on `Panel(ys, inputs, mask, per_series)`, with minibatches and a choice of devices.
 
-    The data, `per_series`, `devices` and `memory` are as for `filter_panel`, and the rest is as for
-    `fit`. Each row of a per-series parameter counts towards the 500 that get standard errors.
+    The data, `devices` and `memory` are as for `filter_panel`, and the rest is as for `fit`.
 
     Args:
         minibatch: If given, Adam (or `optimizer`) first takes up to `max_steps` cheap steps, each
@@ -82,31 +82,30 @@ def fit_panel(
     """
     options = SearchOptions(optimizer, max_steps, checkpoint, deadline_after(max_seconds))
     check_call("fit_panel", key, model, method)
-    panel = as_panel(ys, inputs, mask)
-    transform = checked_transform(
-        "fit_panel", key, model, params, panel.series, constraints, fixed, free
+    panel = as_panel(ys, inputs, mask, per_series)
+    transform = checked_transform("fit_panel", key, model, params, panel, constraints, fixed, free)
+    size = min(
+        whole_number("minibatch", len(panel) if minibatch is None else minibatch), len(panel)
     )
-    count = len(panel.lengths)
-    size = count if minibatch is None else min(whole_number("minibatch", minibatch), count)
-    leaves = with_names(per_series, transform.params, count).leaves
-    members = Members(panel.lengths, layout_of(devices, memory), leaves, count)
-    likelihood = Likelihood(model, transform, panel.series, members)
-    check_data(model, likelihood.member(generic_params(transform))[0], None, panel.series)
+    likelihood = checked_likelihood(
+        model, transform, ys, panel, method, devices=devices, memory=memory
+    )
     whole, choice = Objective(key, likelihood), choose(key, likelihood, method)
-    identity, first = whole.identity() | {"minibatch": size}, []
-    try:
-        if size < count:
-            first = [("minibatches", f"first-order steps on {size} series at a time, as asked")]
+    identity, first = whole.identity(checkpoint) | {"minibatch": size}, []
+    if size < len(panel):
+        first = [("minibatches", f"first-order steps on {size} series at a time, as asked")]
+        try:
             with Progress(progress, "minibatches") as bar:
                 near = _on_minibatches(whole, size, choice, options, identity, bar)
-            if isinstance(near, Maximum):
-                return reported(likelihood, choice, near._replace(log=tuple(first)))
-            whole = Objective(key, likelihood._replace(transform=started_at(transform, near)))
-        with Progress(progress, "fit") as bar:
-            found = search(whole, choice, options, identity, bar)
-    except ImpossibleStart as error:
-        raise whole.explained(error, choice.method) from None
-    return reported(likelihood, choice, found._replace(log=(found.log[0], *first, *found.log[1:])))
+        except ImpossibleStart as error:
+            raise whole.explained(error, choice.method) from None
+        if isinstance(near, Maximum):
+            return reported(
+                fit_result(likelihood, choice, near._replace(log=tuple(first))), near.outcome
+            )
+        whole = Objective(key, likelihood._replace(transform=started_at(transform, near)))
+    with Progress(progress, "fit") as bar:
+        return fitted(whole, choice, options, identity, bar, tuple(first))
 
 
 def _on_minibatches(

@@ -36,9 +36,28 @@ def wti(*, as_pandas: bool = False) -> Data:
     return _column("wti", "ret", "date", "datetime64[ns]", as_pandas)
 
 
-def _column(file: str, name: str, index: str, index_type: str, as_pandas: bool) -> Data:
+def epilepsy() -> dict[str, np.ndarray]:
+    """The seizures of 59 patients in each of four fortnights, in a trial of progabide.
+
+    From Thall and Vail (1990), by way of the R package MASS.
+
+    Returns:
+        A long table as a dict of NumPy columns, (236,), which `Panel.from_frame` and
+        `pandas.DataFrame` take: `subject`, `period`, the count `y`, the treatment `trt` ("placebo"
+        or "progabide"), the count `base` in the eight weeks before, and `age` in years.
+    """
+    rows = _rows("epilepsy")
+    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return {name: own if name == "trt" else own.astype(int) for name, own in columns.items()}
+
+
+def _rows(file: str) -> list[dict[str, str]]:
     text = resources.files("smcjax.datasets").joinpath(f"{file}.csv").read_text("utf-8")
-    rows = list(csv.DictReader(text.splitlines()))
+    return list(csv.DictReader(text.splitlines()))
+
+
+def _column(file: str, name: str, index: str, index_type: str, as_pandas: bool) -> Data:
+    rows = _rows(file)
     values = np.array([float(row[name]) for row in rows])
     if not as_pandas:
         return values

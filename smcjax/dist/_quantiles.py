@@ -1,4 +1,4 @@
-"""Draws as monotone functions of uniforms, which quasi-random points need."""
+"""Draws as monotone functions of uniforms, which quasi-random points and quadrature need."""
 
 import functools
 import math
@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from smcjax._core.trees import default_float
 from smcjax._core.types import Elements, Flag, Key, PyTree, Scalar
+from smcjax._numerics import prng
 from smcjax._numerics.quasi import Point, normal_quantile
 from smcjax.dist._base import (
     Distribution,
@@ -21,6 +23,7 @@ from smcjax.dist._base import (
     element_log_probs,
     element_moments,
     nan_unless,
+    pathwise_sample,
 )
 from smcjax.dist._categories import Bernoulli, Categorical, category_at
 from smcjax.dist._chain import Chain
@@ -61,6 +64,37 @@ def quasi_sample(distribution: Distribution, point: Point, pathwise: bool) -> tu
         return value
 
     return value_of(distribution), score
+
+
+def count_coordinates(distribution: Distribution) -> int:
+    """The number of standard normals that `at_normals` takes."""
+    if isinstance(distribution, Independent):
+        return sum(map(count_coordinates, distribution.parts))
+    try:
+        return _count_uniforms(distribution, jax.random.key(0))
+    except TypeError:
+        return 0
+
+
+def at_normals(part: Distribution, z: Float[Array, " size"], key: Key) -> tuple[PyTree, Scalar]:
+    """The draw at the quantiles of `z`, and the score of its parts that carry no derivative.
+
+    A part without a quantile function is drawn from `key`.
+    """
+    if isinstance(part, Independent):
+        ends = np.cumsum([0, *map(count_coordinates, part.parts)])
+        draws = [
+            at_normals(inner, z[ends[k] : ends[k + 1]], prng.part_key(key, k))
+            for k, inner in enumerate(part.parts)
+        ]
+        values, scores = zip(*draws, strict=True)
+        return part.structure.unflatten(values), jnp.stack(scores).sum()
+    if isinstance(part, GAUSSIAN):
+        return colour(part, z), jnp.zeros((), z.dtype)
+    limits = jnp.finfo(z.dtype)
+    u = jnp.clip(jax.scipy.special.ndtr(z), limits.eps**2, 1 - limits.epsneg)
+    value, score = _at(part, u, key, True) if len(z) else pathwise_sample(part, key)
+    return value, jnp.asarray(score, z.dtype)
 
 
 def _count_uniforms(part: Any, key: Key) -> int:

@@ -29,7 +29,7 @@ class Collapse(Record):
 
     Attributes:
         happened: Whether there are so many that the run's results mean nothing.
-        count: Their number.
+        count: Their number. It is 0 if an integral over random effects has collapsed instead.
         first: The time of the first.
         last: The time of the last.
         typical_ess: The harmonic mean of their effective sample sizes.
@@ -67,6 +67,12 @@ def find_collapse(
 
 def collapse_advice(collapse: Collapse) -> str:
     """Where the filter collapsed, and what to use. Nothing may be traced."""
+    if collapse.count == 0:
+        return (
+            "The integral over the random effects rests on one of its points, so the results may "
+            "be far off. Give the filter more particles, or random_effects more num_points; or "
+            "write the effects as functions of normal ones."
+        )
     if collapse.count == 1:
         return (
             f"The filter has collapsed: it starts from one surviving particle, at step "

@@ -1,7 +1,8 @@
 """The one scan over time."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from smcjax._core.trees import (
 from smcjax._core.types import Key, Params
 from smcjax._core.warnings import warn
 from smcjax._model.data import PaddedData, Series, StepData, stack_steps
+from smcjax._model.effects import RandomEffects, filtered_model
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel, any_step
 from smcjax._numerics.derivatives import any_in_batch
@@ -37,6 +39,7 @@ from smcjax.filters._method import (
     singular_flag,
     take_step,
 )
+from smcjax.filters._quadrature import integrated
 from smcjax.filters._status import first_failure, warn_of_failure
 
 # (carry, step, previous state, state, info) -> (carry, this step's output)
@@ -63,8 +66,10 @@ def scan_filter(
 
     At the start, `record` is called with None as the previous state. It takes the states for
     filtering distributions, unless `paths_only`. For derivatives that can be trusted, call this
-    through `run_method`.
+    through `run_method`. If nothing is recorded, random effects are integrated outside the filter.
     """
+    if isinstance(model, RandomEffects) and record is _record_nothing and state is None:
+        return integrated(key, model, params, series, functools.partial(scan_filter, method=method))
     if record is not _record_nothing and not paths_only:
         check_on_line(method)
     steps = StepModel(model, params, stack_steps(series, state))
@@ -166,6 +171,19 @@ def _step_or_rest(
     return jax.lax.cond(any_in_batch(data.real), stepped_or_resting, rest)
 
 
+class Summary(NamedTuple):
+    """What `report` needs to know of a pass."""
+
+    log_likelihood: jax.Array
+    status: jax.Array
+    failed_at: jax.Array
+    collapse: Collapse
+
+
+def summary_of(found: Any, collapse: Collapse) -> Summary:
+    return Summary(found.log_likelihood, found.status, found.failed_at, collapse)
+
+
 def report(
     result: Any,
     model: Model,
@@ -180,6 +198,8 @@ def report(
     if int(result.status):
         stacked = stack_steps(jax.tree.map(jnp.asarray, series), after)
         data = index(stacked, int(result.failed_at) - int(stacked.t[0]))
+        if after is None:
+            model, params = filtered_model(model, params, series)
         warn_of_failure(result.status, model, params, data)
     elif collapse is not None and collapse.happened:
         warn(collapse_advice(collapse))

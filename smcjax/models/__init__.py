@@ -7,6 +7,7 @@ Two calls with the same arguments give equal models, so nothing is compiled twic
 from smcjax.models._bearings import bearings_only
 from smcjax.models._covariates import interpolate_covariates
 from smcjax.models._diffusion import diffusion
+from smcjax.models._effects import random_effects
 from smcjax.models._level import local_level
 from smcjax.models._likelihood_free import kernel_bandwidth, likelihood_free
 from smcjax.models._linear import conditionally_linear
@@ -33,6 +34,7 @@ __all__ = [
     "likelihood_free",
     "local_level",
     "observation_feedback",
+    "random_effects",
     "sine_map",
     "sir",
     "speech",

@@ -63,7 +63,7 @@ def kernel_bandwidth(ys: Data, num_particles: int) -> PyTree:
     Returns:
         NumPy arrays shaped like one observation.
     """
-    series = as_series(ys).ys
+    series = as_series(ys, task="kernel_bandwidth").ys
     size = sum(leaf[0].size for leaf in jax.tree.leaves(series))
     factor = (4 / (size + 2) / whole_number("num_particles", num_particles)) ** (1 / (size + 4))
 

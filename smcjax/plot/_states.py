@@ -83,7 +83,7 @@ def states(
         for field, axes in (("mean", 1), ("variance", 1), ("quantiles", 2))
     )
     names = choose_parts(list(means), parts)
-    data = [] if ys is None else list(columns("", as_series(ys).ys).values())
+    data = [] if ys is None else list(columns("", as_series(ys, task="plot.states").ys).values())
     if len(data) > len(names) > 1:
         raise ValueError(
             f"ys has {len(data)} columns, for {len(names)} panels. Pass only the columns to draw."

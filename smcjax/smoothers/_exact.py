@@ -95,12 +95,13 @@ def smooth_exactly(
         return None, state
 
     scanned = problem.filter(record)
+    last = problem.last_step
     backward, times = kind(problem, scanned.outputs), jnp.arange(steps, dtype=jnp.int32)
 
     @jax.checkpoint
     def retreat(later: Belief, t: Integer) -> tuple[Belief, FilterState]:
         # Steps past the end change nothing.
-        belief = select(t < steps - 1, backward.retreat(jnp.minimum(t, steps - 2), later), later)
+        belief = select(t < last, backward.retreat(jnp.minimum(t, steps - 2), later), later)
         return belief, belief[0]
 
     def at_lag(t: Integer, lag: int) -> FilterState:
@@ -110,7 +111,7 @@ def smooth_exactly(
     if isinstance(smoother, FixedLag) and smoother.lag < steps - 1:
         smoothed = jax.lax.map(lambda t: at_lag(t, smoother.lag), times)
     else:
-        _, smoothed = jax.lax.scan(retreat, backward.begin(steps - 1), times, reverse=True)
+        _, smoothed = jax.lax.scan(retreat, backward.begin(last), times, reverse=True)
     rows = jax.lax.map(problem.summarize, smoothed)
     if num_paths is not None:
         rows["paths"] = backward.paths(num_paths, smoothed)

@@ -142,7 +142,7 @@ class KalmanPass(ExactPass):
         )
 
     def paths(self, num_paths: int, smoothed: KalmanState) -> PyTree:
-        last = len(self.problem.series) - 1
+        last, steps = self.problem.last_step, len(self.problem.series)
 
         def draw(t: Index, width: int) -> Float[Array, "M width"]:
             key = prng.fold_in(self.problem.key, t)
@@ -150,7 +150,9 @@ class KalmanPass(ExactPass):
 
         def place(t: Index, departures: Float[Array, "M D"]) -> PyTree:
             mean, unravel = ravel_pytree(index(smoothed.mean, t))
-            return jax.vmap(unravel)(mean[None] + matmul(departures, self.filtered.factor[t].T))
+            return jax.vmap(unravel)(
+                mean[None] + matmul(departures, self.filtered.factor[jnp.minimum(t, last)].T)
+            )
 
         def retreat(
             later: Float[Array, "M D"], t: Integer
@@ -161,4 +163,4 @@ class KalmanPass(ExactPass):
             return departures, place(t, departures)
 
         end = draw(last + 1, self.filtered.mean.shape[1])
-        return jax.lax.scan(retreat, end, jnp.arange(last + 1, dtype=jnp.int32), reverse=True)[1]
+        return jax.lax.scan(retreat, end, jnp.arange(steps, dtype=jnp.int32), reverse=True)[1]

@@ -10,8 +10,9 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from smcjax._core.memory import check_fits, size_of
-from smcjax._core.trees import default_float, leading_size
+from smcjax._core.trees import default_float, leading_size, select
 from smcjax._core.types import Index, Integer, Key, Particles, Scalar
+from smcjax._model.data import PaddedData
 from smcjax._model.model import Cloud, cloud_moments
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
@@ -85,19 +86,22 @@ def walk_back(
     times = jnp.arange(steps, dtype=jnp.int32)
     keys = prng.fold_in(history.key, jnp.arange(steps + 1))
 
+    def blank(rows: Rows) -> Rows:
+        values = {"status": Status.OK.value, "acceptance_rate": jnp.nan}
+        return {name: jnp.asarray(values[name], row.dtype) for name, row in rows.items()}
+
     # The spare step, to t = -1, is thrown away. It saves copying the paths to add one row.
     def retreat(ends: Ends, t: Integer) -> tuple[Ends, tuple[Rows, Rows]]:
         before, rows = step(keys[t], jnp.maximum(t - 1, 0), ends)
+        if isinstance(data := history.step_at(t).data, PaddedData):
+            # On padding the filter has stood still, so the paths do too.
+            before, rows = select(data.real, (before, rows), (ends, blank(rows)))
         return before, (describe(ends), rows)
 
     described: Rows
     rows: Rows
     _, (described, rows) = jax.lax.scan(retreat, begin(keys[steps]), times, reverse=True)
-    blanks = {"status": Status.OK.value, "acceptance_rate": jnp.nan}
-    return described | {
-        name: jnp.append(row[1:], jnp.full(1, blanks[name], row.dtype))
-        for name, row in rows.items()
-    }
+    return described | jax.tree.map(lambda row, last: jnp.append(row[1:], last), rows, blank(rows))
 
 
 def describe_paths(problem: Problem, xs: Particles) -> Rows:

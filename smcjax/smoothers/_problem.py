@@ -9,7 +9,7 @@ from smcjax._core.checks import in_smcjax
 from smcjax._core.records import Record
 from smcjax._core.trees import index
 from smcjax._core.types import Ancestors, Index, Key, Params, PyTree
-from smcjax._model.data import Series, StepData
+from smcjax._model.data import PaddedData, Series, StepData
 from smcjax._model.model import Model, holds_summary, plain_model
 from smcjax._model.step import StepModel
 from smcjax.filters._cloud import ParticleState, move_memory
@@ -39,6 +39,13 @@ class Problem(Record):
     data: StepData
     method: Method
     levels: Float[Array, " Q"] | None
+
+    @property
+    def last_step(self) -> Index:
+        """The last that is no padding."""
+        return (
+            self.data.real.sum() - 1 if isinstance(self.data, PaddedData) else len(self.series) - 1
+        )
 
     def step(self, t: Index) -> StepModel:
         return StepModel(self.model, self.params, index(self.data, t))

@@ -89,7 +89,7 @@ def filter_bank(
         -642
     """
     check_call("filter_bank", key, model, method, "prior")
-    series = as_series(ys, inputs, mask)
+    series = as_series(ys, inputs, mask, "filter_bank")
     checked = as_prior("filter_bank", prior, moves=False)
     size, floor = whole_number("num_samples", num_samples), fraction("floor", floor)
     if window is not None and (window := whole_number("window", window)) >= len(series):

@@ -185,7 +185,7 @@ def iterated_filtering(
         True
     """
     check_call("iterated_filtering", key, model, method)
-    series = as_series(ys, inputs, mask)
+    series = as_series(ys, inputs, mask, "iterated_filtering")
     if (method := as_named(method)) is None:
         method = ParticleFilter(
             int(np.clip(_PARTICLE_STEPS // len(series) // _BLOCK * _BLOCK, *_PARTICLES))

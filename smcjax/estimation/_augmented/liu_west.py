@@ -78,7 +78,7 @@ def liu_west(
         ((100,), True)
     """
     check_call("liu_west", key, model, method, "prior")
-    series = as_series(ys, inputs, mask)
+    series = as_series(ys, inputs, mask, "liu_west")
     inner = check_carrier("liu_west", as_named(method) or ParticleFilter(16_384))
     carrier = Carrier(inner, _Kernel(fraction("bandwidth", bandwidth), bool(shrink)))
     result = run_pass(

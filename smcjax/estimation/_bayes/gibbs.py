@@ -123,7 +123,7 @@ def particle_gibbs(
         ((2000, 100), True)
     """
     check_call("particle_gibbs", key, model, method, "prior")
-    series, method = as_series(ys, inputs, mask), _checked(as_named(method))
+    series, method = as_series(ys, inputs, mask, "particle_gibbs"), _checked(as_named(method))
     sizes = chain_sizes(num_samples, num_warmup, num_chains)
     num_samples, num_warmup, num_chains = sizes.values()
     if update is not None:

@@ -9,9 +9,8 @@ from jax.typing import ArrayLike
 
 from smcjax._core.progress import Progress
 from smcjax._core.types import Key, Params
-from smcjax._model.model import Model
 from smcjax._numerics import prng
-from smcjax._plan.defaults import leaving_open
+from smcjax._plan.defaults import NOISELESS, PLAIN, at_each_point, leaving_open
 from smcjax._plan.pilot import Pilot
 from smcjax._plan.plan import enough_particles
 from smcjax.estimation._bayes.stages import Tempered, run_stages
@@ -66,12 +65,13 @@ def default_method(
 ) -> tuple[Method, Bulk]:
     """The method that a pilot chooses, and the posterior's bulk under it."""
     centre = _middle(target, jax.vmap(target.prior.draw_free)(prng.split(key, _PRIOR_DRAWS)))
-    pilot = _pilot(key, target, centre)
+    pilot, centre = _pilot(key, target, centre)
     kind, _, settled = pilot.choose(centre, gradient=False)
     method, bulk = _sized(task, key, target, kind, progress)
     if not settled:
         # What served in the middle of the prior need not serve in the posterior.
-        other = pilot.choose(_middle(target, bulk.run.points.free), gradient=False).method
+        pilot, centre = _pilot(key, target, _middle(target, bulk.run.points.free))
+        other = pilot.choose(centre, gradient=False).method
         if other != kind:
             return _sized(task, key, target, other, progress)
     return method, bulk
@@ -79,13 +79,13 @@ def default_method(
 
 def method_for_filtering(key: Key, target: Target, free: ArrayLike) -> Method:
     """A `ParticleFilter` that suits the draws `free`, which `target.method` was chosen for."""
+    if target.likelihood.is_mixed or target.method == NOISELESS:
+        return leaving_open(PLAIN)
     if target.method is not None and tuning_of(target.method).carries_swarm:
         return target.method
-    centre = _middle(target, free)
+    pilot, centre = _pilot(key, target, _middle(target, free))
     # Half the usual variance, since a few runs measure it only roughly.
-    count = _pilot(key, target, centre).plain_particles(
-        centre, 0.5, _FEWEST_PARTICLES, _MOST_PARTICLES
-    )
+    count = pilot.plain_particles(centre, 0.5, _FEWEST_PARTICLES, _MOST_PARTICLES)
     return leaving_open(ParticleFilter(count))
 
 
@@ -93,9 +93,9 @@ def _middle(target: Target, free: ArrayLike) -> Params:
     return target.prior.from_free(jnp.asarray(np.median(np.asarray(free), 0)))
 
 
-def _pilot(key: Key, target: Target, params: Params) -> Pilot:
-    assert target.series is not None and isinstance(target.model, Model)
-    return Pilot.of(key, target.model, params, target.series)
+def _pilot(key: Key, target: Target, params: Params) -> tuple[Pilot, Params]:
+    model, params, series = target.likelihood.filtered(params)
+    return Pilot.of(key, model, params, series), params
 
 
 def _sized(
@@ -105,9 +105,10 @@ def _sized(
 
     That is near the best trade of cost against mixing (Doucet and others, 2015).
     """
-    if kind.capabilities.exact:
+    if kind.capabilities.exact or kind == NOISELESS:
         return kind, find_bulk(task, key, target._replace(method=kind), progress)
-    count = TWISTED.num_particles if kind == TWISTED else _FEWEST_PARTICLES
+    first = kind if kind == TWISTED else kind._replace(num_particles=_FEWEST_PARTICLES)
+    count = (at_each_point(first) if target.likelihood.is_mixed else first).num_particles  # type: ignore[attr-defined]
     while True:
         found = find_bulk(
             task, key, target._replace(method=kind._replace(num_particles=count)), progress

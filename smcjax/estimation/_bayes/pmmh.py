@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from smcjax._core.labels import labelled
 from smcjax._core.progress import Progress
 from smcjax._core.trees import default_float
 from smcjax._core.types import Data, Key, PyTree
 from smcjax._core.warnings import warn
-from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model
+from smcjax._model.panel import as_data, extent_of
 from smcjax._numerics import prng
 from smcjax._plan.pilot import as_reported
 from smcjax._plan.plan import in_brief
@@ -89,7 +90,7 @@ def pmmh(
         model: The model. Its transition needs no density.
         prior: Shaped like the parameters: a continuous distribution for each one to estimate, and
             a plain number for each one to hold.
-        ys: The observations, with time on the leading axis (T,).
+        ys: The observations, with time on the leading axis (T,), or a `Panel`.
         method: An exact filter, or one whose likelihood is unbiased. By default `Kalman()` if
             the model is linear-Gaussian. Otherwise a pilot chooses a `TwistedFilter` or a
             `ParticleFilter`, with enough particles for a log-likelihood with a variance of about 1.
@@ -118,7 +119,7 @@ def pmmh(
         ((2000,), True)
     """
     check_call("pmmh", key, model, method, "prior")
-    series = as_series(ys, inputs, mask)
+    series = as_data(ys, inputs, mask)
     sizes = chain_sizes(num_samples, num_warmup, num_chains)
     num_samples, num_warmup, num_chains = sizes.values()
     target = checked_target("pmmh", key, model, prior, ys, series, method)
@@ -133,7 +134,7 @@ def pmmh(
     used = method_of(chains, target.method)
     # Iteration 0 only evaluates the starts.
     target, total = target._replace(method=used), 1 + num_warmup + num_samples
-    work = getattr(used, "num_particles", 0) * len(series) * num_samples
+    work = getattr(used, "num_particles", 0) * target.likelihood.length * num_samples
     with Progress(progress, "pmmh", total, initial=int(chains.done), unit="iterations") as bar:
         for done in range(int(chains.done), total, _PIECE):
             stop = min(done + _PIECE, total)
@@ -155,7 +156,7 @@ def pmmh(
     )
     report_failures("pmmh", chains.counts)
     _report_mixing(result)
-    return from_series(result, series, steps=False)
+    return labelled(result, None, extent_of(series))
 
 
 def _report_mixing(result: ChainPosterior) -> None:

@@ -14,7 +14,7 @@ from smcjax._core.trees import default_float, index, select
 from smcjax._core.types import Flag, Integer, Key, Scalar
 from smcjax._model.transform import Free
 from smcjax._numerics import linalg, prng
-from smcjax._plan.defaults import PLAIN
+from smcjax._plan.defaults import NOISELESS, PLAIN
 from smcjax.estimation._bayes.chains import in_groups
 from smcjax.estimation._bayes.kernel import Square, accept, propose, root, wanted_acceptance
 from smcjax.estimation._bayes.pilot import (
@@ -42,7 +42,7 @@ _GAIN = 2
 _DELAY = 10
 # The least and the largest log-scale of the walk.
 _LOG_SCALES = (-10, 1)
-_KINDS: tuple[Method, ...] = PLAIN, TWISTED, Kalman()
+_KINDS: tuple[Method, ...] = PLAIN, TWISTED, Kalman(), NOISELESS
 
 
 class _Chains(NamedTuple):
@@ -95,7 +95,11 @@ def started_chains(
     if target.method is None:
         method, (run, noise) = default_method("pmmh", key, target, progress)
         num_particles = getattr(method, "num_particles", 0)
-        kind = list(map(type, _KINDS)).index(type(method))
+        kind = (
+            _KINDS.index(method)
+            if method in _KINDS
+            else list(map(type, _KINDS)).index(type(method))
+        )
     else:
         run, noise = find_bulk("pmmh", key, target, progress)
     free = np.asarray(run.points.free)

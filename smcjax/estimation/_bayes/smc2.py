@@ -123,7 +123,7 @@ def smc2(
         ((100,), -642)
     """
     check_call("smc2", key, model, method, "prior")
-    series = as_series(ys, inputs, mask)
+    series = as_series(ys, inputs, mask, "smc2")
     size, most = (
         whole_number("num_samples", num_samples, 4),
         whole_number("max_particles", max_particles),

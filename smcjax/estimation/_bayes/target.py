@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from smcjax._core.types import Data, Integer, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
 from smcjax._likelihood.arguments import check_data
 from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.members import Members, members_of
 from smcjax._model.data import Series
 from smcjax._model.model import Model
-from smcjax._model.probe import model_identity
+from smcjax._model.panel import Panel, rows_of
 from smcjax._model.transform import Free
 from smcjax._numerics import prng
 from smcjax._plan.defaults import Need, as_named, is_open, method_for
@@ -52,6 +53,13 @@ class Target(Record):
     prior: Prior
     series: Series | None
     method: Method | None
+    members: Members | None = None
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """That of a model. The prior stands in for its transform."""
+        assert isinstance(self.model, Model) and self.series is not None
+        return Likelihood(self.model, cast(Any, self.prior), self.series, self.members)
 
     def evaluate(
         self, key: Key, free: Population, members: Int[Array, " N"] | None = None
@@ -74,9 +82,9 @@ class Target(Record):
     def _log_likelihoods(self, keys: Key, free: Population) -> tuple[Array, Array]:
         if not isinstance(self.model, Model):
             return jax.vmap(self._of_function)(free)
-        assert self.series is not None and self.method is not None
-        found = Likelihood(self.model, self.prior, self.series).runs(self.method, keys, free)  # type: ignore[arg-type]
-        return found.value, found.status
+        assert self.method is not None
+        found = self.likelihood.runs(self.method, keys, free)
+        return found.value, found.status.reshape(len(free), -1).max(1)
 
     def _of_function(self, free: Free) -> tuple[Scalar, Integer]:
         assert not isinstance(self.model, Model)
@@ -119,30 +127,30 @@ def checked_target(
     model: Model,
     prior: PyTree,
     ys: Data,
-    series: Series,
+    data: Series | Panel,
     method: Method | None,
     need: Need = Need.LIKELIHOOD,
 ) -> Target:
     """The target of a sampler. A method that a result has reported gives way to a better one."""
-    check_not_traced(task, key, prior, series)
+    check_not_traced(task, key, prior, data)
     checked = as_prior(task, prior)
     params = checked.params(checked.draw(key))
-    check_data(model, params, ys, series, skips_failures=need is Need.MOMENTS)
+    members = members_of(data, params) if isinstance(data, Panel) else None
+    target = Target(model, checked, rows_of(data), method, members)
+    check_data(model, params, ys, members or rows_of(data), skips_failures=need is Need.MOMENTS)
     if method is not None and is_open(method):
-        method = method_for(need, method, model, params, series)
-    return Target(model, checked, series, method)
+        method = method_for(need, method, model, *target.likelihood.member(params))
+    return target._replace(method=method)
 
 
 def identity_of(
     key: Key, target: Target, prior: PyTree, method: Method | None, checkpoint: object
 ) -> dict[str, object]:
     """A checkpoint's entries for a run on a model. `prior` and `method` are as given."""
-    assert isinstance(target.model, Model) and target.series is not None
+    if checkpoint is None:
+        return {}
     identity = {"key": key, "prior": prior, "method": as_named(method)}
-    if checkpoint is not None:
-        params = target.prior.params(target.prior.draw(key))
-        identity |= model_identity(target.model, params, target.series)
-    return identity | vars(target.series)
+    return identity | target.likelihood.identity(target.prior.params(target.prior.draw(key)))
 
 
 def check_not_traced(task: str, *arguments: PyTree) -> None:

@@ -9,12 +9,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from smcjax._core.checks import check_key, fraction, whole_number
+from smcjax._core.labels import labelled
 from smcjax._core.progress import Progress
 from smcjax._core.trees import default_float
 from smcjax._core.types import Data, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
-from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model, check_function
+from smcjax._model.panel import as_data, extent_of
 from smcjax._numerics import prng
 from smcjax._plan.pilot import as_reported
 from smcjax._plan.plan import in_brief
@@ -91,7 +92,7 @@ def temper(
         model: A `Model`, or a function `params -> log-likelihood`, which then takes no data.
         prior: Shaped like the parameters: a continuous distribution for each one to estimate, and
             a plain number for each one to hold.
-        ys: The observations of a `Model`, with time on the leading axis (T,).
+        ys: The observations of a `Model`, with time on the leading axis (T,), or a `Panel`.
         method: Its filter. By default it is chosen as by `pmmh`.
         inputs: Known covariates, with the leading axis (T,).
         mask: False where an observation is missing.
@@ -128,7 +129,7 @@ def temper(
         )
     else:
         check_call("temper", key, model, method, "prior")
-        series = as_series(ys, inputs, mask)
+        series = as_data(ys, inputs, mask)
     check_not_traced("temper", key, prior, series)
     if num_samples is None:
         num_samples = 8192 if series is None else 512
@@ -162,4 +163,4 @@ def temper(
         method=method_for_filtering(pilot_key, target, run.points.free) if is_chosen else method,
         chosen_method=as_reported(target.method) if is_chosen and target.method else None,
     )
-    return result if series is None else from_series(result, series, steps=False)
+    return result if series is None else labelled(result, None, extent_of(series))

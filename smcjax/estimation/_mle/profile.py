@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from smcjax._core.checks import fraction, listed, whole_number
+from smcjax._core.labels import labelled
 from smcjax._core.progress import Progress
 from smcjax._core.records import Record, columns, dataframe, static_field
 from smcjax._core.types import Data, Key, Params, PyTree, Scalar
@@ -28,8 +29,8 @@ from smcjax._likelihood.natural import (
     stacked_params,
 )
 from smcjax._model.constraints import is_elementwise
-from smcjax._model.data import as_series, from_series
 from smcjax._model.model import Model
+from smcjax._model.panel import as_data
 from smcjax._model.transform import ParameterTransform
 from smcjax._optimize.evaluation import SOUND
 from smcjax._optimize.history import History
@@ -129,7 +130,7 @@ def profile(
         key: A JAX key.
         model: The model.
         params: The start, best the `params` of a fit.
-        ys: The observations, with time on the leading axis (T,).
+        ys: The observations, with time on the leading axis (T,), or a `Panel`.
         method: As for `fit`.
         parameter: One element, named as in a fit's table, such as "phi" or "beta[1]".
         level: The confidence level.
@@ -156,7 +157,7 @@ def profile(
         (10000.0, 22000.0)
     """
     check_call("profile", key, model, method)
-    series = as_series(ys, inputs, mask)
+    series = as_data(ys, inputs, mask)
     transform = checked_transform("profile", key, model, params, series, constraints, fixed, free)
     if (level := fraction("level", level)) in (0, 1):
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level}.")
@@ -164,7 +165,9 @@ def profile(
     settings = {"params": transform, "parameter": parameter, "level": level}
     likelihood = checked_likelihood(model, transform, ys, series, method)
     objective, choice = Objective(key, likelihood), choose(key, likelihood, method)
-    journal, choice = open_search(checkpoint, "profile", objective.identity() | settings, choice)
+    journal, choice = open_search(
+        checkpoint, "profile", objective.identity(checkpoint) | settings, choice
+    )
     with Progress(progress, "profile") as bar:
         history = History(transform.size, whole_number("max_steps", max_steps), journal, bar)
         planner = Planner(choice, likelihood, history)
@@ -187,7 +190,7 @@ def profile(
             raise ValueError(message)
         warn(message)
     result = _result(transform, points, coordinate, parameter, level)
-    return from_series(result, series, steps=False)
+    return labelled(result, None, likelihood.extent)
 
 
 def _search(

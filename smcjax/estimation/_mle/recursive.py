@@ -187,7 +187,7 @@ def recursive_mle(
         100
     """
     check_call("recursive_mle", key, model, method)
-    method, series = as_named(method) or PLAIN, as_series(ys, inputs, mask)
+    method, series = as_named(method) or PLAIN, as_series(ys, inputs, mask, "recursive_mle")
     transform = checked_transform(
         "recursive_mle", key, model, params, series, constraints, fixed, free
     )
@@ -196,7 +196,7 @@ def recursive_mle(
     check_optimizer(optimizer)
     _check(transform, method, state)
     settings = {"params": transform, "method": method, "optimizer": optimizer, "state": state}
-    identity = Objective(key, Likelihood(model, transform, series)).identity()
+    identity = Objective(key, Likelihood(model, transform, series)).identity(checkpoint)
     journal = open_journal(checkpoint, "recursive_mle", identity | settings)
     optimizer = optimizer or online_scoring(tuple(transform.bounded.tolist()))
 
