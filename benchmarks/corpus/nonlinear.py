@@ -8,7 +8,7 @@ from scipy import special, stats
 import smcjax as smc
 from benchmarks.corpus import Case, exact, vector
 from benchmarks.corpus.linear import POSITIVE, UNIT, N, autoregression, named, noise
-from benchmarks.problems import catalogue
+from benchmarks.problems import catalogue, panels
 from benchmarks.problems.catalogue import column
 from smcjax import dist
 from tests.support import mechanistic
@@ -216,13 +216,7 @@ def simulator():
 
 
 def epilepsy():
-    ys, base, age, period = (
-        column("epilepsy.csv", name) for name in ("y", "base", "age", "period")
-    )
-    treated = column("epilepsy.csv", "trt", str) != "placebo"
-    base, age = (np.log(a) - np.log(a).mean() for a in (base, age))
-    design = np.column_stack([base**0, base, treated, age, period == 4, base * treated])
-    ys, design, grid = ys.reshape(59, 4), design.reshape(59, 4, 6), np.linspace(-3, 3, 241)
+    ys, design = panels.epilepsy()
     model = smc.Model(
         lambda p, ctx: N(0.0, p["tau"]),
         lambda p, x, ctx: dist.Deterministic(x),
@@ -231,8 +225,7 @@ def epilepsy():
     )
 
     def value(p):
-        fits = exact.poisson(ys[..., None], (design @ p["beta"])[..., None] + grid).sum(1)
-        return special.logsumexp(fits + exact.normal(grid, 0, p["tau"]), 1, grid[1] - grid[0]).sum()
+        return panels.poisson_exact(ys, design, p["beta"], p["tau"])
 
     rows = ([1.8, 0.9, -0.3, 0.5, -0.16, 0.3], 0.5), ([0] * 6, 1), ([1] * 6, 0.2)
     near, *starts = named("beta tau", *rows)

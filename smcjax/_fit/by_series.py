@@ -8,7 +8,7 @@ import numpy as np
 from smcjax._core.progress import Progress
 from smcjax._core.types import PyTree
 from smcjax._fit.objective import Objective
-from smcjax._fit.panel import COLLAPSED, PanelObjective
+from smcjax._fit.panel import COLLAPSED, PanelObjective, has_blocks
 from smcjax._fit.panel_result import PanelFit, panel_fit
 from smcjax._fit.search import SearchOptions, search, search_identity
 from smcjax._likelihood.likelihood import Likelihood
@@ -21,7 +21,6 @@ from smcjax._optimize.arrow import Axes
 from smcjax._optimize.evaluation import SOUND
 from smcjax._optimize.loop import ImpossibleStart, Outcome
 from smcjax._optimize.partitioned import Settled
-from smcjax._optimize.problem import FEW_COORDINATES
 from smcjax._plan.choice import Choice, open_search
 from smcjax._plan.plan import in_brief
 from smcjax._plan.planner import needs_values
@@ -42,16 +41,12 @@ def search_by_series(
 ) -> tuple[PanelFit, Outcome] | None:
     """The fit and its outcome, or None if the parameters must be found all together."""
     likelihood = objective.likelihood
-    if likelihood.members is None or has_entry(options.checkpoint, "by series") is False:
+    reason = needs_values(choice, choice.method) * likelihood.is_separable
+    if not (reason or has_blocks(likelihood, choice)) or options.optimizer is not None:
+        return None
+    if has_entry(options.checkpoint, "by series") is False:
         return None
     layout = likelihood.columns()
-    if (
-        not layout.shared < layout.places.shape[1] <= FEW_COORDINATES
-        or options.optimizer is not None
-    ):
-        return None
-    if (reason := needs_values(choice, choice.method)) and layout.shared:
-        return None
     identity = (
         identity | search_identity(likelihood.transform, options, False) | {"by series": True}
     )

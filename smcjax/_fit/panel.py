@@ -7,18 +7,28 @@ import numpy as np
 from smcjax._core.progress import Progress
 from smcjax._fit.objective import Objective
 from smcjax._likelihood.blocks import Block
+from smcjax._likelihood.likelihood import Likelihood
 from smcjax._numerics.derivatives import GradientError
 from smcjax._optimize.arrow import Chosen, Marks
 from smcjax._optimize.evaluation import Vector, as_point
 from smcjax._optimize.partitioned import PartitionedSearch
+from smcjax._optimize.problem import FEW_COORDINATES
 from smcjax._optimize.terms import Noise, Parts, Terms
 from smcjax._plan.choice import MIX, Choice, most_variance
 from smcjax._plan.plan import in_brief
-from smcjax._plan.planner import GROWTH, MOST_NOISE, grown, through_draws
+from smcjax._plan.planner import GROWTH, MOST_NOISE, grown, needs_values, through_draws
 from smcjax.filters._method import tuning_of
 
 # The fault of a series whose filter has collapsed. Other faults are a `Status`.
 COLLAPSED = -1
+
+
+def has_blocks(likelihood: Likelihood, choice: Choice) -> bool:
+    """Whether its series have parameters of their own, and a `PartitionedSearch` can find them."""
+    if likelihood.members is None or needs_values(choice, choice.method):
+        return False
+    shared, _, places = likelihood.columns()
+    return shared < places.shape[1] <= FEW_COORDINATES
 
 
 class PanelObjective:
@@ -74,14 +84,19 @@ class PanelObjective:
                 raise
             self.method = self.method._replace(gradient=None)
             return self._scores(point, stream, chosen)
-        singular = any((each.singular & np.isfinite(each.value)).any() for _, each in blocks)
-        if singular and (other := through_draws(self.method)) != self.method:
-            self.method = other
-            self.log.append(
-                (in_brief(other), "a draw has no density, so derivatives pass through the draws")
+        singular = np.zeros(len(chosen), bool)
+        for numbers, each in blocks:
+            singular[numbers] = each.singular & np.isfinite(each.value)
+        if not singular.any() or (other := through_draws(self.method)) == self.method:
+            return blocks
+        # A scale that is lost in rounding at one trial point is no reason to change for good.
+        if singular.all():
+            self.method, reason = (
+                other,
+                "a draw has no density, so derivatives pass through the draws",
             )
-            return self._scores(point, stream, chosen)
-        return blocks
+            self.log.append((in_brief(other), reason))
+        return blocks + self._blocks.scores(other, self._key, point, stream, singular)
 
     def _refine(self, noise: Noise | None) -> bool:
         if noise is not None:

@@ -33,8 +33,8 @@ from smcjax._optimize.evaluation import Vector
 from smcjax.filters._method import Method, tuning_of
 
 # On a CPU, the states of a block take at most so many bytes, and stay in a core's cache.
-_BLOCK_BYTES = 2**14
-# Less work than this, in bytes of state times steps, is not worth a second core.
+_BLOCK_BYTES = 2**15
+# Less work than this, in bytes of state times steps times derivatives, is not worth a second core.
 _LEAST_SHARED = 2**19
 
 
@@ -112,7 +112,8 @@ class Blocks:
         count, state = len(group.numbers), self._state_bytes(method)
         if not on_one_cpu():  # The program then shares the group among the devices.
             return count
-        cores = num_cores() if state * group.lengths.sum(dtype=float) > _LEAST_SHARED else 1
+        work = state * group.lengths.sum(dtype=float) * self.columns.places.shape[1]
+        cores = num_cores() if work > _LEAST_SHARED else 1
         return math.ceil(count / (cores * math.ceil(count / cores / max(_BLOCK_BYTES // state, 1))))
 
     def _measure(self, method: Method) -> int:

@@ -13,7 +13,7 @@ from smcjax._model.transform import ParameterTransform
 class Columns(NamedTuple):
     """A series sees Q free numbers: the `shared` ones, and then its own.
 
-    Series are independent, so one derivative in a column, for all series at once, gives each its own.
+    Series are independent, so a derivative in a column of all of them at once gives each its own.
 
     Attributes:
         of: The column of each free number.

@@ -86,7 +86,7 @@ _guarding = contextvars.ContextVar("guarding", default=True)
 
 
 def maybe_unguarded(rough: bool) -> contextlib.AbstractContextManager[None]:
-    """If `rough`, `guard` does nothing: for a gradient that only suggests steps, which values judge."""
+    """If `rough`, `guard` does nothing: for a gradient that only suggests steps."""
     return setting(_guarding, not rough)
 
 

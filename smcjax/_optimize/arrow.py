@@ -1,8 +1,8 @@
 """Linear algebra for a sum of terms that share some coordinates, and each have others of their own.
 
-The Hessian is then an arrow: a block for each term, and a border. All that is here takes time linear
-in the number S of terms. Each term has a row of Q numbers, of which the first are the shared ones.
-A matrix (S, Q, Q) stands for the sum of the terms' matrices, and a gradient (S, Q) likewise.
+The Hessian is then an arrow: a block for each term, and a border. All that is here takes time
+linear in the number S of terms. Each term has a row of Q numbers, the shared ones first. A matrix
+(S, Q, Q) stands for the sum of the terms' matrices, and a gradient (S, Q) likewise.
 """
 
 from typing import NamedTuple, TypeAlias

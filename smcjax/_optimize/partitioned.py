@@ -40,6 +40,7 @@ class Settled(NamedTuple):
         outcome: That of the shared coordinates, or of the search if it met a limit.
         outcomes: The value of each term's `Outcome`.
         values: Those of the terms, and `errors` their Monte Carlo errors.
+        gradient: That of the sum, at the last point that was evaluated.
         faults: As in `Parts`.
         error: The largest Monte Carlo error of a coordinate, in standard errors.
         axes: Those of the negative Hessian. None if the search did not get so far.
@@ -57,6 +58,7 @@ class Settled(NamedTuple):
     unknown: Marks
     num_steps: int
     path: Trajectory
+    gradient: Vector | None = None
 
 
 class _Turn(NamedTuple):
@@ -185,10 +187,10 @@ class PartitionedSearch:
         )
         if limit is not None:
             outcomes[outcomes == Outcome.CONVERGED.value] = outcomes[-1] = limit.value
-        runs, axes, unknown = np.ones(count), None, self._moving
+        runs, variance, axes, unknown = np.ones(count), noise.variance, None, self._moving
         if newton is not None:
             self._mark(newton.x, newton.here)
-            runs, unknown = newton.runs, newton.unknown
+            runs, variance, unknown = newton.runs, newton.variance, newton.unknown
             axes = newton.axes if limit is None or limit.has_errors else None
         failed = ~self._here.is_finite
         outcomes[:-1][failed] = Outcome.BLOCKED.value
@@ -197,12 +199,13 @@ class PartitionedSearch:
             outcomes[:-1],
             self._terms.vector(self._x),
             # The logarithm of an unbiased estimate is too low by half its variance.
-            self._here.value + noise.variance / 2,
-            np.sqrt(noise.variance / runs),
+            self._here.value + variance / 2,
+            np.sqrt(variance / runs),
             self._here.fault,
             math.sqrt(max((noise.own / runs).max(), noise.shared / runs.min())),
             axes,
             unknown | failed[:, None],
             self._num_steps,
             self._path,
+            self._terms.vector(with_sums(self._here.gradient, self._terms.shared)),
         )

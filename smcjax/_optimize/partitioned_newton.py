@@ -4,6 +4,7 @@ The terms are independent, so one difference of the gradient gives a column of e
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -48,6 +49,7 @@ class PartitionedNewton:
 
     Attributes:
         runs: The number of evaluations that each term of `here` is the mean of.
+        variance: That of one value of each term.
         axes: Those of the negative Hessian, once there is one.
         outcomes: The value of each `Outcome`, (S + 1,).
         unknown: The coordinates that have no standard error.
@@ -58,7 +60,7 @@ class PartitionedNewton:
     ) -> None:
         count, width = x.shape
         self.x, self.here, self.runs = x, here, np.full(count, runs)
-        self.axes: Axes | None = None
+        self.variance, self.axes = noise.variance, cast(Axes | None, None)
         self.outcomes, self.unknown = np.full(count + 1, Outcome.CONVERGED.value), moving & False
         self._terms, self._moving, self._noise = terms, moving.copy(), noise
         self._is_own = np.arange(width) >= terms.shared
@@ -91,7 +93,8 @@ class PartitionedNewton:
             lengths = terms.lengths(pull, whole := self.axes.step(pull))
             indefinite, stepping = spectrum.least < self._floor, lengths > self._still
             if not (unsettled := stepping | indefinite).any():
-                self.x = self.x + whole
+                self.x, value = self.x + whole, self.here.value + np.sum(gradient * whole, 1) / 2
+                self.here = self.here._replace(value=value)
                 return
             self._setbacks += indefinite & (lengths**2 / 2 < tol.LEAST_GAIN)
             if (ended := unsettled & (self._setbacks >= _SETBACKS)).any():
@@ -135,7 +138,9 @@ class PartitionedNewton:
                 return
             new = self._terms.at(self.x, stream(), due)
             due &= new.is_finite
-            self.runs = self.runs + due
+            runs, change = self.runs, np.where(due, new.value - self.here.value, 0)
+            variance = ((runs - 1) * self.variance + change**2 * runs / (runs + 1)) / runs
+            self.variance, self.runs = np.where(due, variance, self.variance), runs + due
             means = (
                 (a.T + (b - a).T / self.runs).T for a, b in zip(self.here[:3], new[:3], strict=True)
             )
@@ -157,7 +162,7 @@ class PartitionedNewton:
         self._measured_at = np.where(stale[:, None], self.x, self._measured_at)
 
     def _sweep(self, chosen: Chosen, stream: int) -> Squares:
-        """The negative Hessians of the `chosen` terms, by central differences, or zero if those fail."""
+        """The `chosen` terms' negative Hessians, by central differences. Zero where those fail."""
         terms, x, s = self._terms, self.x, self._terms.shared
         # A shared standard error is small for one term, whose rounding would hide the difference.
         widths = np.where(self._is_own, self._widths[:-1, None], self._widths[-1] * len(x) ** 0.25)

@@ -18,6 +18,8 @@ from smcjax._optimize.problem import Problem
 
 # The gradient's variance as a share of the information, where it has not been measured.
 _ASSUMED_NOISE = 0.05
+# With very little noise, steps go on until they promise only that noise over this.
+_FAINT_NOISE = 1e-3
 # A large number without a unit may change by this times itself. At 1 it would land on zero.
 SHARE_OF_SIZE = 1.3
 # So many of the latest secants correct the metric.
@@ -42,7 +44,8 @@ class QuasiNewton:
     def __init__(self, problem: Problem, here: Evaluation, noise: float) -> None:
         self.x, self._problem, self._here, self._noise = problem.start, problem, here, noise
         self._secants: collections.deque[tuple[Vector, Vector]] = collections.deque(maxlen=SECANTS)
-        self._enough = tol.LEVEL**2 if problem.exact else tol.LEAST_GAIN + noise * len(self.x)
+        noisy = min(tol.LEAST_GAIN, noise / _FAINT_NOISE) + noise * len(self.x)
+        self._enough = tol.LEVEL**2 if problem.exact else max(tol.LEVEL**2, noisy)
         self._scale, self._share, self._last_gain = 1.0, 1.0, 0.0
         self._best, self._waited, self._cornered, self._done = here.value, 0, False, False
 

@@ -1,4 +1,4 @@
-"""A sum of independent terms as a search sees it: a point, the terms' evaluations there, and moves."""
+"""A sum of independent terms as a search sees it: its evaluations, their noise, and moves."""
 
 import math
 from collections.abc import Callable
@@ -75,7 +75,7 @@ class Terms(NamedTuple):
         return self.evaluate(self.vector(x), stream, chosen)
 
     def lengths(self, in_axes: Rows, step: Rows) -> np.ndarray:
-        """Of each term's own step and then of the shared one, in standard errors or units if more."""
+        """Of each term's own step and then of the shared one, in standard errors or in units."""
         s, units = self.shared, np.abs(step) * self.has_unit
         own = np.maximum(np.linalg.norm(in_axes[:, s:], axis=1), units[:, s:].max(1))
         return np.append(own, max(np.linalg.norm(in_axes[0, :s]), units[0, :s].max(initial=0)))
@@ -125,7 +125,7 @@ def mean_of(batch: list[Parts]) -> Parts:
 
 
 def noise_of(batch: list[Parts], axes: Axes, moving: Marks) -> Noise:
-    """That of evaluations at one point. A few say little of one term, so the usual term counts too."""
+    """That of evaluations at one point. A few say little of a term, so the usual one counts."""
     mean, s, freedom = mean_of(batch), axes.shared, len(batch) - 1
     sound = [each.where(each.is_finite, mean) for each in batch]
     with np.errstate(invalid="ignore"):

@@ -75,11 +75,11 @@ class Planner:
         """
         if self._choice.may_mix and tuning_of(problem.method).open_gradient:
             try:
-                return _checked(problem.replace(method=problem.method._replace(gradient=MIX)))
+                return self._checked(problem.replace(method=problem.method._replace(gradient=MIX)))
             except (GradientError, ImpossibleStart):
                 self._choice = self._choice._replace(may_mix=False)
         try:
-            return _checked(problem)
+            return self._checked(problem)
         except (GradientError, ImpossibleStart):
             if self._choice.pilot is None or self._choice.pilot.traits.linear_gaussian:
                 raise
@@ -189,19 +189,19 @@ class Planner:
             batch += problem.sample(problem.start, 3 * BATCH - len(batch))
         return excess() > 1 or len(batch) < BATCH - 1
 
-
-def _checked(problem: Problem) -> tuple[Problem, Batch]:
-    """Evaluations at the start. Two tell whether a method is exact that does not say so."""
-    problem = problem.replace(exact=problem.method.capabilities.exact)
-    pair = [problem.evaluate(problem.start) for _ in range(2)]
-    batch = [each for each in pair if each.is_finite]
-    problem = problem.replace(exact=len(batch) == 2 and pair[0].repeats(pair[1]))
-    if len(batch) < 2 and not problem.method.capabilities.exact:
-        batch += problem.sample(problem.start, 2 * BATCH)
-    if not batch:
-        raise ImpossibleStart(pair[0].value)
-    problem.mark(problem.start, average(batch).value)
-    return problem, batch
+    def _checked(self, problem: Problem) -> tuple[Problem, Batch]:
+        """Evaluations at the start. Two tell whether a method is exact that does not say so."""
+        exact = problem.method.capabilities.exact and not self._likelihood.is_mixed
+        problem = problem.replace(exact=exact)
+        pair = [problem.evaluate(problem.start) for _ in range(2)]
+        batch = [each for each in pair if each.is_finite]
+        problem = problem.replace(exact=len(batch) == 2 and pair[0].repeats(pair[1]))
+        if len(batch) < 2 and not exact:
+            batch += problem.sample(problem.start, 2 * BATCH)
+        if not batch:
+            raise ImpossibleStart(pair[0].value)
+        problem.mark(problem.start, average(batch).value)
+        return problem, batch
 
 
 def _noise(batch: Batch, judge: Batch | None = None) -> float:

@@ -110,7 +110,7 @@ def mixed_state(
 
 
 def mixed_paths(key: Key, paths: PyTree, nodes: Nodes, log_terms: Float[Array, " M"]) -> PyTree:
-    """Equally weighted paths, from those of each part, which have the leading axes (M, T, paths)."""
+    """Equally weighted paths, from the parts', which have the leading axes (M, T, paths)."""
     steps, each = jax.tree.leaves(paths)[0].shape[1:3]
     count = max(each, _FEWEST_PATHS) if each == 1 else each
     owners = resample(systematic, key, normalize(log_terms)[0], count)

@@ -59,7 +59,7 @@ class PanelResult(Record):
         return self.stacked.variance
 
     def series(self, number: int | Hashable) -> Any:
-        """The result for one series, cut to its length. An integer is its position, not its name."""
+        """The result for one series, cut to its length. An integer is a position, not a name."""
         number = position_of(self.names, len(self.lengths), number)
         one = index(self.stacked, number)
         one = one._replace(**index(_timed(one), slice(self.lengths[number])))

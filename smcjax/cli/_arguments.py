@@ -26,6 +26,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="smcjax", description="Fit, filter and simulate state-space models.")
     top.add_argument("--version", action="version", version=f"smcjax {__version__}")
     top.set_defaults(data=None, model=None, params=None, out=None, checkpoint=None, float64=False)
+    top.set_defaults(series=None)
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -33,6 +34,7 @@ def parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "Estimate the parameters, with standard errors. Writes JSON.")
     _add_task(fit)
+    _add_panel(fit)
     _add_search(fit)
     for name, given in (("filter", "the data so far"), ("smooth", "all the data")):
         task = command(name, f"Estimate the state at each step from {given}. Writes CSV.")
@@ -116,6 +118,18 @@ def _add_task(command: argparse.ArgumentParser) -> None:
         help="a column of observations; repeat it for several (default: the only numeric one)",
     )
     _add_reading(group)
+
+
+def _add_panel(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("many series in one long file").add_argument
+    add("--series", metavar="NAME", help="the column that names each row's series")
+    add(
+        "--per-series",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a parameter that each series has for itself; repeat it for several",
+    )
 
 
 def _add_search(command: argparse.ArgumentParser) -> None:

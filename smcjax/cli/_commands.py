@@ -14,15 +14,16 @@ import smcjax as smc
 from smcjax._core.checks import listed
 from smcjax._core.records import brief, columns
 from smcjax._core.trees import PyTree, default_float, index
+from smcjax._likelihood.covariance import PanelCovariance
 from smcjax._plan.choice import AnyParticles
 from smcjax._plan.defaults import PLAIN
 from smcjax.cli._csv.write import write_csv
-from smcjax.cli._data import Dataset, name_step, read_data, with_labels
+from smcjax.cli._data import Dataset, as_panel, name_step, read_data, with_labels
 from smcjax.cli._json import write_json
 from smcjax.cli._messages import in_flags, note, tell
 from smcjax.cli._models import EXACT, canonical, check_unedited, load_model
 from smcjax.cli._output import write_text
-from smcjax.cli._params import choose_params, read_params
+from smcjax.cli._params import choose_params, panel_params, read_params
 
 
 class Outcome(NamedTuple):
@@ -35,14 +36,22 @@ class Outcome(NamedTuple):
 def fit(args: argparse.Namespace) -> Outcome:
     """`smcjax fit`."""
     model, method, data = load_model(args.model), _method(args), _read(args, args.column)
-    params, from_start = choose_params(model, data.ys, read_params(args.params, args.fixed))
+    given, ys, inputs, extent = read_params(args.params, args.fixed), data.ys, data.inputs, ""
+    if args.series is not None:
+        ys, inputs = as_panel(data, args.per_series), None
+        params, from_start = panel_params(model, ys, data.ys, given, args.per_series)
+        extent = f" in {len(ys):,} series"
+    elif args.per_series:
+        raise ValueError("With --per-series, name the column of the series too, with --series.")
+    else:
+        params, from_start = choose_params(model, ys, given)
     fixed = [entry.partition("=")[0].strip() for entry in args.fixed]
     if held := {name: from_start[name] for name in fixed if name in from_start}:
         note(f"Holding {_listed(held)}, from the model's start. Choose with --fixed NAME=VALUE.")
     check_unedited(args.model, args.checkpoint)
-    tell(args, f"Fitting {args.model} to {len(data):,} steps of {_observed(data)}.")
-    problem = (jax.random.key(args.seed), model, params, data.ys, method)
-    options: dict[str, Any] = {"inputs": data.inputs, "fixed": fixed or None}
+    tell(args, f"Fitting {args.model} to {len(data):,} steps of {_observed(data)}{extent}.")
+    problem = (jax.random.key(args.seed), model, params, ys, method)
+    options: dict[str, Any] = {"inputs": inputs, "fixed": fixed or None}
     options.update(max_steps=args.max_steps, progress=_progress(args), checkpoint=args.checkpoint)
     options.update(free=args.free or None, max_seconds=args.max_seconds)
     if args.starts == 1:
@@ -53,7 +62,7 @@ def fit(args: argparse.Namespace) -> Outcome:
         result, values = several.best, several.log_likelihoods
         tell(args, repr(several))
     tell(args, _estimates(result))
-    report = {
+    report: dict[str, Any] = {
         "params": result.params,
         "standard_errors": result.standard_errors,
         "log_likelihood": result.log_likelihood,
@@ -62,12 +71,15 @@ def fit(args: argparse.Namespace) -> Outcome:
         "message": in_flags(result.message),
         "num_steps": int(result.num_steps),
         "names": result.names,
-        "covariance": result.covariance,
+        "covariance": None if isinstance(result.covariance, PanelCovariance) else result.covariance,
         "log_likelihoods": values,
         "seed": args.seed,
         "settings": _settings(args, data, params, fixed, result.chosen_method or result.method),
         "versions": _versions(),
     }
+    if args.series is not None:
+        report |= {"series": ys.names, "verdicts": getattr(result, "verdicts", None)}
+        report["settings"] |= {"series": args.series, "per_series": args.per_series}
     return Outcome(lambda path: write_json(path, report), bool(result.converged))
 
 

@@ -4,12 +4,15 @@ import argparse
 import dataclasses
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from smcjax._core.trees import PyTree, default_float
 from smcjax._core.types import Data
+from smcjax._model.panel import Panel
 from smcjax._model.rounding import share_lost_in_rounding
 from smcjax.cli._csv.read import Table, read_table
+from smcjax.cli._csv.times import as_times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,12 +24,14 @@ class Dataset:
         inputs: Likewise.
         table: The columns as they were read, the observations first.
         num_observed: How many of them are observations.
+        parts: The part that each column of `ys` belongs to, and each of `inputs`, if they have any.
     """
 
     ys: Data
     inputs: PyTree
     table: Table
     num_observed: int
+    parts: tuple[list[str], list[str]]
 
     def __len__(self) -> int:
         return len(self.table.values)
@@ -38,7 +43,12 @@ def read_data(args: argparse.Namespace, columns: Sequence[str] | None) -> Datase
         raise ValueError("With --input, name the observations too, with --column.")
     y_parts, y_names = _split("--column", columns or [])
     input_parts, input_names = _split("--input", args.input)
-    options = {"label": args.label, "encoding": args.encoding, "decimal": args.decimal}
+    options = {
+        "label": args.label,
+        "encoding": args.encoding,
+        "decimal": args.decimal,
+        "series": args.series,
+    }
     table = read_table(args.data, [*y_names, *input_names], **options)
     if repeated := [name for name in table.names if table.names.count(name) > 1]:
         raise ValueError(f"The column {repeated[0]!r} is chosen twice. Name it once.")
@@ -50,7 +60,34 @@ def read_data(args: argparse.Namespace, columns: Sequence[str] | None) -> Datase
         )
     table = dataclasses.replace(table, notes=(*table.notes, *_check_precision(table)))
     ys, inputs = np.split(table.values, [count], axis=1)
-    return Dataset(_shaped(ys, y_parts), _shaped(inputs, input_parts), table, count)
+    return Dataset(
+        _shaped(ys, y_parts), _shaped(inputs, input_parts), table, count, (y_parts, input_parts)
+    )
+
+
+def as_panel(data: Dataset, per_series: list[str]) -> Panel:
+    """The panel in a long file. Names that are all whole numbers are sorted as numbers."""
+    table, owners = data.table, np.array(data.table.owners)
+    is_plain = all(name.isdecimal() and name == str(int(name)) for name in set(owners))
+    frame: dict[object, Data] = dict(enumerate(table.values.T))
+    frame["series"], time = np.array(list(map(int, owners))) if is_plain else owners, None
+    if table.labels is not None:
+        frame[time := "time" if table.label_name in ("", "series") else table.label_name] = (
+            as_times(table.labels)
+        )
+        if frame[time] is None:
+            raise ValueError(
+                f"The times in the column {table.label_name!r}, such as {table.labels[0]!r}, have "
+                "no plain order. Write them as numbers, or as dates like 2020-12-31."
+            )
+    first = np.arange(len(table.names))[None]
+    ys, inputs = (
+        jax.tree.map(lambda leaf: leaf[0].tolist(), _shaped(own, parts))
+        for own, parts in zip(np.split(first, [data.num_observed], axis=1), data.parts, strict=True)
+    )
+    return Panel.from_frame(
+        frame, series="series", time=time, ys=ys, inputs=inputs, per_series=per_series
+    )
 
 
 def _split(flag: str, entries: Sequence[str]) -> tuple[list[str], list[str]]:

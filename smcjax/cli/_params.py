@@ -11,6 +11,7 @@ import numpy as np
 from smcjax._core.trees import PyTree
 from smcjax._core.types import Data, Params
 from smcjax._model.model import Model
+from smcjax._model.panel import Panel
 from smcjax._model.transform import _is_number, _label
 from smcjax.cli._csv.text import decode_text
 from smcjax.cli._json import Json
@@ -74,6 +75,37 @@ def choose_params(model: Model, ys: Data, given: Json) -> tuple[Params, dict[str
         return _as_floats(given, ""), {}
     kept: dict[str, Data] = {}
     return _overlay(start, {} if given is None else given, "", kept), kept
+
+
+def panel_params(
+    model: Model, panel: Panel, pooled: Data, given: Json, names: list[str]
+) -> tuple[Params, dict[str, Data]]:
+    """`choose_params`, with a row for each series in the parameters `names`.
+
+    `given` may have one value for all rows, or a list of them. `pooled` are all the observations.
+    """
+    lists = (
+        {
+            name: value
+            for name, value in given.items()
+            if name in names and isinstance(value, list) and len(value) == len(panel)
+        }
+        if isinstance(given, dict)
+        else {}
+    )
+    firsts = {name: rows[0] for name, rows in lists.items()}
+    params, kept = choose_params(model, pooled, given | firsts if firsts else given)  # type: ignore[operator]
+    for name in names:
+        if not isinstance(params, dict) or name not in params:
+            known = list(params) if isinstance(params, dict) else []
+            raise ValueError(
+                f"--per-series names {name!r}, which is no parameter.{suggestion(name, known)}"
+            )
+        rows = [params[name]] * len(panel)
+        if name in lists:
+            rows = [_overlay(params[name], row, name, {}) for row in lists[name]]
+        params = params | {name: jax.tree.map(lambda *values: np.stack(values), *rows)}
+    return params, kept
 
 
 def _start(model: Model, ys: Data, required: bool) -> PyTree:

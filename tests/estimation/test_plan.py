@@ -19,9 +19,10 @@ import smcjax as smc
 from benchmarks.corpus import linear, nonlinear, vector
 from smcjax import dist
 from smcjax._core.jit import jit
-from smcjax._likelihood.likelihood import Likelihood, Members
-from smcjax._likelihood.padding import as_panel
-from smcjax._likelihood.spread import layout_of
+from smcjax._likelihood.compiled import Compiled
+from smcjax._likelihood.likelihood import Likelihood
+from smcjax._likelihood.members import members_of
+from smcjax._model.data import as_series
 from smcjax._model.transform import parameter_transform
 from smcjax._plan.plan import enough_particles
 from tests.support.fitting import KEY, NILE_MAXIMUM, NILE_MODEL, NILE_START, nile_log_likelihood
@@ -116,18 +117,17 @@ def test_a_fit_that_runs_out_near_the_maximum_has_provisional_standard_errors(mo
 
 def test_a_panel_of_one_series_and_a_batch_of_points_give_the_same_likelihood():
     transform = parameter_transform(NILE_TOP, NILE_MODEL.constraints)
-    panel, method = as_panel([NILE], None, None), smc.Kalman()
-    members = Members(panel.lengths, layout_of(None, None), (), 1)
-    alone = Likelihood(NILE_MODEL, transform, jax.tree.map(lambda a: a[0], panel.series))
+    members, method = members_of(smc.Panel([NILE]), NILE_TOP), smc.Kalman()
+    alone = Likelihood(NILE_MODEL, transform, as_series(NILE))
     points = jnp.log(jnp.array([[500.0, 9000.0], [3000.0, 20000.0]]))
     exact = [nile_log_likelihood(*np.exp(point)) for point in np.asarray(points, float)]
-    for likelihood in (alone, Likelihood(NILE_MODEL, transform, panel.series, members)):
+    for likelihood in (alone, alone._replace(members=members)):
         assert_allclose(
             jit(Likelihood.runs)(likelihood, method, jax.random.split(KEY), points).value,
             exact,
             atol=0.01,
         )
-        rows = jit(Likelihood.scores)(likelihood, method, KEY, points[0]).rows.reshape(-1, 2)
+        rows = Compiled(likelihood).derivatives(method, KEY, np.asarray(points[0]), 0).rows
         assert_allclose(
             jit(Likelihood.gradient)(likelihood, method, KEY, points[0]).rows[0],
             rows.sum(0),

@@ -41,6 +41,7 @@ class Table:
         label_name: The name of the time column, if there is one.
         labels: Its text, row by row.
         notes: Doubts about the file, each with its row, which the user must be shown.
+        owners: In a panel, the name of each row's series.
     """
 
     names: tuple[str, ...]
@@ -48,6 +49,7 @@ class Table:
     label_name: str | None
     labels: tuple[str, ...] | None
     notes: tuple[str, ...]
+    owners: tuple[str, ...] | None = None
 
 
 def read_table(
@@ -57,6 +59,7 @@ def read_table(
     label: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    series: str | None = None,
 ) -> Table:
     """Read numeric columns. Messages call the options --column, --encoding and --decimal.
 
@@ -66,6 +69,7 @@ def read_table(
         label: The column to keep as text. By default one that evidently holds times, if any.
         encoding: That of a file without a byte-order mark, if it is not UTF-8.
         decimal: "." or ",". By default it is worked out from the numbers.
+        series: The column that names the series of a panel, whose rows may come in any order.
 
     Raises:
         ValueError: The file is unreadable or ambiguous. The message has the row and the cause.
@@ -76,7 +80,7 @@ def read_table(
     try:
         with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
             text, guessed = decode_text(read_bytes(file), encoding)
-        table = _read(text, guessed, columns, label, decimal)
+        table = _read(text, guessed, columns, label, decimal, series)
     except OSError as error:
         raise ValueError(f"Cannot read {source}: {error.strerror}.") from error
     except ValueError as error:
@@ -85,7 +89,12 @@ def read_table(
 
 
 def _read(
-    text: str, guessed: bool, columns: Sequence[str], label: str | None, decimal: str | None
+    text: str,
+    guessed: bool,
+    columns: Sequence[str],
+    label: str | None,
+    decimal: str | None,
+    series: str | None,
 ) -> Table:
     layout, notes = find_table(unicodedata.normalize("NFC", text), columns)
     header = layout.header
@@ -95,17 +104,28 @@ def _read(
     layout, skipped = trim(layout)
     notes += skipped
     check_widths(layout)
-    time = _time_column(layout, chosen) if label is None else _position(header, label, guessed)
-    chosen = chosen or [_only_numeric_column(layout, time, notes)]
+    owner = None if series is None else _position(header, series, guessed)
+    time = (
+        _time_column(layout, [*chosen, owner])
+        if label is None
+        else _position(header, label, guessed)
+    )
+    if owner is not None and owner in (*chosen, time):
+        raise ValueError(f"the column {series!r} names the series, so it can serve nothing else.")
+    chosen = chosen or [_only_numeric_column(layout, [time, owner], notes)]
     notes += check_ends(layout, chosen)
-    rows, blanks = _observations(layout, chosen, time)
+    rows, blanks = _observations(layout, chosen, owner if time is None else time)
     notes += blanks
     values = np.column_stack([_numbers(layout, rows, c, decimal, notes) for c in chosen])
     names = tuple(header.cells[column] for column in chosen)
     label_name, labels = None, None
     if time is not None:
         label_name, labels = header.cells[time], tuple(row.cell(time) for row in rows)
-        notes += order_notes([row.number for row in rows], labels)
+        notes += order_notes([row.number for row in rows], labels) * (owner is None)
+    owners = None if owner is None else tuple(row.cell(owner) for row in rows)
+    for row, column in itertools.product(rows, () if owner is None else (owner, time)):
+        if column is not None and not row.cell(column):
+            raise ValueError(f"row {row.number} has no {header.cells[column]!r}. Fill it in.")
     shown = itertools.chain(
         ((header.number, name) for name in (*names, label_name or "")),
         zip((row.number for row in rows), labels or (), strict=False),
@@ -115,7 +135,7 @@ def _read(
             f"the file is not UTF-8, and row {doubt[0]} was read in the encoding Windows-1252 as "
             f"{doubt[1]!r}. If that is wrong, pass --encoding."
         )
-    return Table(names, values, label_name, labels, tuple(notes))
+    return Table(names, values, label_name, labels, tuple(notes), owners)
 
 
 def _filled(layout: RawTable, column: int) -> list[str]:
@@ -140,7 +160,7 @@ def _position(header: Row, name: str, guessed: bool) -> int:
     raise ValueError(f"there is no column {name!r}. Row {header.number} has {known}.{hint}")
 
 
-def _time_column(layout: RawTable, chosen: list[int]) -> int | None:
+def _time_column(layout: RawTable, chosen: list[int | None]) -> int | None:
     """A column of dates, or one with a name for time, or pandas's nameless index."""
     if layout.header.extent < 2:
         return None
@@ -151,9 +171,9 @@ def _time_column(layout: RawTable, chosen: list[int]) -> int | None:
     return next(iter(dated + named + nameless), None)
 
 
-def _only_numeric_column(layout: RawTable, time: int | None, notes: list[str]) -> int:
+def _only_numeric_column(layout: RawTable, taken: list[int | None], notes: list[str]) -> int:
     names = layout.header.cells
-    free = [column for column in range(layout.header.extent) if column != time]
+    free = [column for column in range(layout.header.extent) if column not in taken]
     numeric = [c for c in free if names[c] and any(map(is_number, _filled(layout, c)))] or free
     if len(numeric) == 1:
         if plain_name(names[numeric[0]]) in TIME_NAMES:

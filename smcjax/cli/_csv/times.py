@@ -128,3 +128,16 @@ def _recurs(times: list[datetime.datetime], steps: np.ndarray) -> np.ndarray:
     return found | (
         closed & fridays & mondays & (steps < datetime.timedelta(days=4).total_seconds())
     )
+
+
+def as_times(labels: Sequence[str]) -> np.ndarray | None:
+    """Numbers or dates to sort `labels` by, or None if their order is not plain."""
+    for kind in (int, float):
+        with contextlib.suppress(ValueError, OverflowError):
+            return np.array([kind(label) for label in labels])
+    readings = [
+        np.array([t.replace(tzinfo=None) for t in each], "datetime64[s]")
+        for each in _readings(labels)
+    ]
+    orders = {each.argsort(kind="stable").tobytes() for each in readings}
+    return readings[0] if len(orders) == 1 else None

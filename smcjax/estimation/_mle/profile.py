@@ -16,6 +16,7 @@ from smcjax._core.types import Data, Key, Params, PyTree, Scalar
 from smcjax._core.warnings import warn
 from smcjax._fit.approach import Approach
 from smcjax._fit.objective import Objective
+from smcjax._fit.panel import has_blocks
 from smcjax._fit.result import fit_result, is_one_result
 from smcjax._likelihood.arguments import (
     checked_likelihood,
@@ -23,8 +24,8 @@ from smcjax._likelihood.arguments import (
 )
 from smcjax._likelihood.natural import (
     MOST_PARAMETERS,
+    element_names,
     leaves_at,
-    names_of,
     on_device,
     stacked_params,
 )
@@ -35,14 +36,16 @@ from smcjax._model.transform import ParameterTransform
 from smcjax._optimize.evaluation import SOUND
 from smcjax._optimize.history import History
 from smcjax._optimize.loop import ImpossibleStart, Outcome
-from smcjax._optimize.problem import Problem
+from smcjax._optimize.problem import FEW_COORDINATES, Problem
 from smcjax._optimize.search import maximize
 from smcjax._optimize.verdict import Maximum
-from smcjax._plan.choice import choose, open_search
+from smcjax._plan.choice import Choice, choose, open_search
 from smcjax._plan.planner import Planner
 from smcjax._storage.checkpoint import CheckpointLike
+from smcjax._storage.journal import Journal
 from smcjax._tasks.arguments import check_call
 from smcjax.estimation._mle.profile_curve import fit_curve
+from smcjax.estimation._mle.profile_panel import panel_points
 from smcjax.estimation._mle.profile_points import ProfilePoint, profile_points, still_rising
 from smcjax.filters._method import Method
 
@@ -165,32 +168,63 @@ def profile(
     settings = {"params": transform, "parameter": parameter, "level": level}
     likelihood = checked_likelihood(model, transform, ys, series, method)
     objective, choice = Objective(key, likelihood), choose(key, likelihood, method)
-    journal, choice = open_search(
-        checkpoint, "profile", objective.identity(checkpoint) | settings, choice
+    identity, limit = (
+        objective.identity(checkpoint) | settings,
+        whole_number("max_steps", max_steps),
     )
+    by_series = transform.size > FEW_COORDINATES and has_blocks(likelihood, choice)
+    if not by_series and transform.size > MOST_PARAMETERS:
+        raise ValueError(
+            f"profile takes at most {MOST_PARAMETERS} free parameters, and there are "
+            f"{transform.size}. Hold some with fixed=."
+        )
+    journal, choice = open_search(checkpoint, "profile", identity, choice)
     with Progress(progress, "profile") as bar:
-        history = History(transform.size, whole_number("max_steps", max_steps), journal, bar)
-        planner = Planner(choice, likelihood, history)
-        approach = Approach(planner, likelihood, curvature_goal=_CURVATURE_ERROR)
         try:
-            top, points = _search(
-                objective.problem(choice.method, history), approach, coordinate, level
+            call = objective, choice, coordinate, level, limit, journal
+            points, fault = (
+                panel_points(*call, checkpoint, bar) if by_series else _points(*call, bar)
             )
         except ImpossibleStart as error:
             raise objective.explained(error, choice.method) from None
-        except KeyboardInterrupt:  # Part of a profile is no interval, so nothing is returned.
-            history.save(force=True)
-            raise
-        history.save(force=True)
-    faulty = top.status or top.degeneracy != SOUND
-    if faulty or top.outcome in (Outcome.OUT_OF_STEPS, Outcome.BLOCKED) or not points:
-        cause = fit_result(likelihood, choice, top).message
-        message = f"The profile has no sound maximum to start from. {cause}"
+    if fault:
+        message = f"The profile has no sound maximum to start from. {fault}"
         if not points:
             raise ValueError(message)
         warn(message)
     result = _result(transform, points, coordinate, parameter, level)
     return labelled(result, None, likelihood.extent)
+
+
+def _points(
+    objective: Objective,
+    choice: Choice,
+    coordinate: int,
+    level: float,
+    max_steps: int,
+    journal: Journal,
+    bar: Progress,
+) -> tuple[list[ProfilePoint], str]:
+    """The points, and what was wrong with the maximum if anything was."""
+    likelihood = objective.likelihood
+    history = History(likelihood.transform.size, max_steps, journal, bar)
+    approach = Approach(
+        Planner(choice, likelihood, history), likelihood, curvature_goal=_CURVATURE_ERROR
+    )
+    try:
+        top, points = _search(
+            objective.problem(choice.method, history), approach, coordinate, level
+        )
+    except KeyboardInterrupt:  # Part of a profile is no interval, so nothing is returned.
+        history.save(force=True)
+        raise
+    history.save(force=True)
+    faulty = (
+        top.status
+        or top.degeneracy != SOUND
+        or top.outcome in (Outcome.OUT_OF_STEPS, Outcome.BLOCKED)
+    )
+    return points, fit_result(likelihood, choice, top).message if faulty or not points else ""
 
 
 def _search(
@@ -215,22 +249,18 @@ def _search(
 
 
 def _coordinate(transform: ParameterTransform, parameter: str) -> int:
-    if transform.size > MOST_PARAMETERS:
-        raise ValueError(
-            f"profile takes at most {MOST_PARAMETERS} free parameters, and there are "
-            f"{transform.size}. Hold some with fixed=."
-        )
-    names = [names_of(transform, marks) for marks in np.eye(transform.size, dtype=bool)]
-    if [parameter] in names:
-        coordinate = names.index([parameter])
-        if is_elementwise(transform.slots[_slot_number(transform, coordinate)].constraint):
-            return coordinate
-    if any(parameter in group for group in names):
+    names, moves = element_names(transform)
+    known = [name for name, flag in zip(names, moves, strict=True) if flag]
+    if parameter in known:
+        element = names.index(parameter)
+        for slot, leaf in zip(transform.slots, transform.estimated(transform.params), strict=True):
+            if 0 <= element < np.size(leaf) and is_elementwise(slot.constraint):
+                return slot.start + int(np.searchsorted(slot.moving, element))
+            element -= np.size(leaf)
         raise ValueError(
             f"{parameter} is tied to other elements by its constraint, so it cannot be profiled "
             "alone. Give it an entry of its own in params."
         )
-    known = list(dict.fromkeys(name for group in names for name in group))
     close = difflib.get_close_matches(str(parameter), known, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(

@@ -1,13 +1,15 @@
 """The points of a profile: a walk to either side of the maximum."""
 
+import functools
 import math
 import statistics
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from smcjax._optimize import quadratic
-from smcjax._optimize.evaluation import Vector, average, gradient_covariance, pooled
+from smcjax._optimize.evaluation import Mask, Vector, average, gradient_covariance, pooled
 from smcjax._optimize.problem import Problem
 from smcjax._optimize.quasi_newton import quasi_newton_ascent
 from smcjax._optimize.tolerances import BATCH, SHRINK
@@ -57,23 +59,40 @@ class ProfilePoint(NamedTuple):
 def profile_points(
     problem: Problem, top: Maximum, coordinate: int, level: float
 ) -> list[ProfilePoint]:
-    """Points on both sides, about half a standard error apart, to well below the cutoff."""
+    """`walk`, in a problem whose parameters are found all together."""
+    row = None if top.covariance is None else top.covariance[coordinate]
+    point_at = functools.partial(_point, problem, coordinate)
+    return walk(point_at, top.free, row, problem.bounded, problem.exact, coordinate, level)
+
+
+def walk(
+    point_at: Callable[[Vector, float], ProfilePoint | None],
+    top: Vector,
+    covariances: Vector | None,
+    bounded: Mask,
+    exact: bool,
+    coordinate: int,
+    level: float,
+) -> list[ProfilePoint]:
+    """Points on both sides, about half a standard error apart, to well below the cutoff.
+
+    `point_at(guess, width)` maximises over the other coordinates, and `covariances` are its own.
+    """
     depth = (statistics.NormalDist().inv_cdf((1 + level) / 2) + _OVERSHOOT) ** 2 / 2
-    widest = _WIDEST if problem.bounded[coordinate] else math.inf
-    variance = np.nan if top.covariance is None else top.covariance[coordinate, coordinate]
-    first_width, first_way = _FIRST_WIDTH, np.eye(len(top.free))[coordinate]
-    if top.covariance is not None and np.isfinite(variance):
+    widest = _WIDEST if bounded[coordinate] else math.inf
+    first_width, first_way = _FIRST_WIDTH, 1.0 * (np.arange(len(top)) == coordinate)
+    if covariances is not None and np.isfinite(variance := covariances[coordinate]):
         first_width = min(math.sqrt(variance) / 2, widest / 2)
-        first_way = np.nan_to_num(top.covariance[coordinate]) / variance
-    if (middle := _point(problem, top.free, coordinate, first_width)) is None:
+        first_way = np.nan_to_num(covariances) / variance
+    if (middle := point_at(top, first_width)) is None:
         return []
     points = [middle]
     for side in (-1, 1):
         last, width, way, drop, misses = middle, first_width, first_way, 0.0, 0
         for _ in range(_MOST_POINTS_A_SIDE):
             shift = side * width * way
-            guess = last.free + np.where(problem.bounded, shift.clip(-_WIDEST, _WIDEST), shift)
-            point = _point(problem, guess, coordinate, width)
+            guess = last.free + np.where(bounded, shift.clip(-_WIDEST, _WIDEST), shift)
+            point = point_at(guess, width)
             cliff = last.value - _CLIFF_DEPTHS * depth - _CLIFF_ERRORS * last.value_error
             if point is None or point.value < cliff:
                 width, misses = width / SHRINK, misses + 1
@@ -81,7 +100,7 @@ def profile_points(
                     break
                 continue
             rise = side * width * (last.slope + point.slope) / 2
-            drop = max(drop - (point.value - last.value if problem.exact else rise), 0)
+            drop = max(drop - (point.value - last.value if exact else rise), 0)
             way, last = (point.free - last.free) / (point.x - last.x), point
             points.append(point)
             if drop > depth:
@@ -101,7 +120,7 @@ def still_rising(points: list[ProfilePoint], top: Maximum) -> Vector | None:
     return None
 
 
-def _point(whole: Problem, free: Vector, coordinate: int, width: float) -> ProfilePoint | None:
+def _point(whole: Problem, coordinate: int, free: Vector, width: float) -> ProfilePoint | None:
     """The profile where `coordinate` is as in `free`, or None if it is not finite there.
 
     Its slope has to serve for a step of `width`.
