@@ -28,7 +28,7 @@ nav:
   - Start: [index.md, tutorial.md, choosing.md]
   - Models: [writing-a-model.md, models.md, from-pomp.md, migrating.md]
   - States: [filters.md, smoothing.md, diagnostics.md, plots.md]
-  - Parameters: [fitting.md, estimation.md, gradients.md, learning.md]
+  - Parameters: [fitting.md, panels.md, posterior.md, estimation.md, gradients.md, learning.md]
   - Running: [batch.md, clusters.md, saving.md, command-line.md]
   - Notebooks:
       - notebooks/1_oil_volatility.ipynb
@@ -37,4 +37,5 @@ nav:
       - notebooks/4_speech_enhancement.ipynb
       - notebooks/5_epidemic.ipynb
       - notebooks/6_learning_and_scaling.ipynb
+      - notebooks/7_panels.ipynb
   - Reference: [api.md, benchmarks.md, methods.md, bibliography.md, extending.md, architecture.md]

@@ -1,7 +1,7 @@
 """A differentiable particle filter for JAX.
 
 Write a `Model` once. Choose a method, such as `ParticleFilter` or `Kalman`. Then call a task:
-`filter`, `log_likelihood`, `fit`, `smooth` or `forecast`.
+`filter`, `log_likelihood`, `fit`, `posterior`, `smooth` or `forecast`.
 """
 
 from smcjax import (
@@ -32,6 +32,8 @@ from smcjax._tasks.filter import FilterResult, filter, log_likelihood
 from smcjax._tasks.forecast import ForecastResult, forecast
 from smcjax._tasks.simulate import simulate
 from smcjax._version import __version__
+from smcjax.estimation._posterior.result import PosteriorResult
+from smcjax.estimation._posterior.task import posterior
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import Capabilities, Method, StepInfo
 from smcjax.filters._status import Status
@@ -66,6 +68,7 @@ __all__ = [
     "ParticleState",
     "Positive",
     "PositiveDefinite",
+    "PosteriorResult",
     "Simplex",
     "SmoothResult",
     "Status",
@@ -87,6 +90,7 @@ __all__ = [
     "models",
     "moves",
     "plot",
+    "posterior",
     "proposals",
     "resampling",
     "simulate",

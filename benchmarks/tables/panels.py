@@ -1,5 +1,6 @@
 """Panels: parameters for each series, and random effects beside glmmTMB."""
 
+import functools
 import statistics
 import time
 import tracemalloc
@@ -130,8 +131,8 @@ def _separate(count: int) -> None:
     )
     ratios = np.abs(np.array(jax.tree.leaves(together.standard_errors)).T[both] / errors - 1)
     report.remark(
-        f"Where both converge, estimates differ by a median of {np.median(gaps):.3f} standard errors, "
-        f"and 99% by under {np.quantile(gaps, 0.99):.2f}. Standard errors differ by "
+        f"Where both converge, estimates differ by a median of {np.median(gaps):.3f} standard "
+        f"errors, and 99% by under {np.quantile(gaps, 0.99):.2f}. Standard errors differ by "
         f"{np.median(ratios):.1%} and {np.quantile(ratios, 0.99):.0%}."
     )
     report.table(
@@ -181,7 +182,9 @@ def _effects(count: int) -> None:
     }
     for name, (model, start, data, exact, *formula) in cases.items():
         seconds, value, *estimates = _glmm(*data, *formula)
-        found, first, later = _timed(lambda c=(model, start, smc.Panel(*data)): smc.fit(KEY, *c), 5)
+        found, first, later = _timed(
+            functools.partial(smc.fit, KEY, model, start, smc.Panel(*data)), 5
+        )
         ours, errors = np.append(found.params["beta"], found.params["tau"]), [np.nan] * 2
         if exact is not None:
             x, _, scales = panels.maximum(lambda x, f=exact, d=data: f(*d, x[:-1], x[-1]), ours)

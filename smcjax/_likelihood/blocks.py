@@ -53,7 +53,9 @@ class Blocks:
         self._likelihood, self._members = likelihood, likelihood.members
         self._groups = jax.device_get(self._members.groups)
         self.columns = likelihood.columns()
-        self._state_bytes = functools.cache(self._measure)
+        self._state_bytes = functools.cache(
+            functools.partial(run_bytes, likelihood, likelihood.transform.params)
+        )
 
     def scores(
         self,
@@ -116,15 +118,17 @@ class Blocks:
         cores = num_cores() if work > _LEAST_SHARED else 1
         return math.ceil(count / (cores * math.ceil(count / cores / max(_BLOCK_BYTES // state, 1))))
 
-    def _measure(self, method: Method) -> int:
-        params, series = self._members.member(self._likelihood.transform.params, 0)
-        return _size(self._likelihood.model, params, first_row(series), method).nbytes
-
 
 def in_order(blocks: list[Block]) -> Any:
     """The blocks' `scores`, joined, in the order of their series."""
     order = np.argsort(np.concatenate([block.numbers for block in blocks]))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *(b.scores for b in blocks))
+
+
+def run_bytes(likelihood: Likelihood, params: Params, method: Method) -> int:
+    """The size of the states that a run on one series holds."""
+    params, series = likelihood.member(params, 0)
+    return _size(likelihood.model, params, first_row(series), method).nbytes
 
 
 class _Size(Settings):

@@ -28,8 +28,8 @@ class _Outline(Settings):
 class Panel(ManySeries):
     """S independent series of any lengths, which a task takes in the place of `ys`.
 
-    `log_likelihood`, `filter`, `smooth`, `simulate`, `fit`, `profile`, `pmmh` and `temper` take
-    one. Series i gets the random numbers of `jax.random.fold_in(key, i)`.
+    `log_likelihood`, `filter`, `smooth`, `simulate`, `fit`, `profile`, `posterior`, `pmmh` and
+    `temper` take one. Series i gets the random numbers of `jax.random.fold_in(key, i)`.
 
     Args:
         series: A list with the `ys` of each series, or an array (S, T, ...). A dict of series

@@ -56,7 +56,9 @@ def ascend(
         enough = _ENOUGH * (1 if secants else tol.LEVEL)
         left = (pull[:, s:] ** 2).sum(1) / 2 - noise.own * moving[:, s:].sum(1) / 2
         stepping = ((left > enough) | leaping[:, s:].any(1)) & (shares > _LEAST_SHARE)
-        joint = (pull[0, :s] ** 2).sum() / 2 > enough + noise.shared * s / 2 or leaping[0, :s].any()
+        # The more terms there are, the further Newton's method reaches in what they share.
+        left_shared = (pull[0, :s] ** 2).sum() / 2 - noise.shared * s / 2
+        joint = left_shared > enough * count or leaping[0, :s].any()
         joint = joint and share > _LEAST_SHARE
         if not (joint or stepping.any()):
             break

@@ -153,7 +153,10 @@ class PartitionedNewton:
             offset = np.where(self._moving, self.x - self._measured_at, 0)
             basis = _completed(self.axes.basis, self._moving)
             in_axes = np.linalg.solve(basis, np.nan_to_num(offset)[:, :, None])[:, :, 0]
-            far = ~(self._terms.lengths(in_axes, offset) < np.maximum(2 * _STILL, self._still))
+            reach = np.maximum(2 * _STILL, self._still)
+            # A term's Hessian changes over its own standard error, not the shared one of them all.
+            reach[-1] *= len(self.x) ** 0.5
+            far = ~(self._terms.lengths(in_axes, offset) < reach)
             stale &= far[:-1] | far[-1]
         sweeps, total = np.maximum(self._sweeps[:-1], self._sweeps[-1]) * stale, 0.0
         for number in range(int(sweeps.max())):

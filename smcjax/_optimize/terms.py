@@ -106,8 +106,9 @@ class Terms(NamedTuple):
             return x + step, here.where(refused, there), np.append(refused, False)
         if refused.any():
             there = self.at(x + step, stream, refused).where(refused, there)
-        # Rounding, like noise, is independent from term to term.
-        if there.is_finite.all() and (there.value - here.value).sum() >= -np.linalg.norm(slack):
+        # Noise is independent from term to term, but what they share is rounded alike in all.
+        slack = tol.rounding(here.value).sum() + 2 * tol.SURE * np.linalg.norm(noise.value)
+        if there.is_finite.all() and (there.value - here.value).sum() >= -slack:
             return x + step, there, np.append(refused, False)
         return x, here, np.append(refused & False, True)
 

@@ -67,14 +67,14 @@ class Pilot(NamedTuple):
         series = padded(series)
         return cls(key, model, series, traits_of(model, params, series))
 
-    def choose(self, params: Params, *, gradient: bool) -> Verdict:
-        """`Kalman()`, `TWISTED` or `PLAIN`. For a `gradient` it may also be a `Grid`."""
+    def choose(self, params: Params, *, gradient: bool, grid: bool = True) -> Verdict:
+        """`Kalman()`, `NOISELESS`, `TWISTED` or `PLAIN`, or if it is allowed a `grid`."""
         dynamics = self.traits.dynamics
         if self.traits.linear_gaussian:
             return Verdict(Kalman(), "the model is linear and Gaussian, so this is exact")
         if self.traits.noiseless:
             return Verdict(NOISELESS, "the state has no noise, so one particle is exact")
-        if gradient and self.traits.grid is not None:
+        if grid and self.traits.grid is not None:
             return Verdict(self.traits.grid, "the states are few, so summing over all is exact")
         if dynamics is None:
             return Verdict(PLAIN, "no exact or twisted filter suits the model")

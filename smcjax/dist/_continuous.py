@@ -18,7 +18,7 @@ _SERIES_FROM = 20
 _NEARLY_NORMAL = 200
 
 
-def _positive(owner: str, name: str, value: Data) -> Elements:
+def positive(owner: str, name: str, value: Data) -> Elements:
     return parameter(owner, name, value, lambda known: known > 0, "positive")
 
 
@@ -28,9 +28,9 @@ class StudentT(Reparameterized, Elementwise):
     _arrays = ("df", "loc", "scale")
 
     def __init__(self, df: Data, loc: Data = 0.0, scale: Data = 1.0) -> None:
-        self.df = _positive("StudentT", "df", df)
+        self.df = positive("StudentT", "df", df)
         self.loc = as_float(loc)
-        self.scale = _positive("StudentT", "scale", scale)
+        self.scale = positive("StudentT", "scale", scale)
 
     def sample(self, key: Key) -> Elements:
         """One draw, by the polar method of Bailey (1994), which is smooth in `df`."""
@@ -75,8 +75,8 @@ class Gamma(Reparameterized, Elementwise):
     _arrays = ("concentration", "rate")
 
     def __init__(self, concentration: Data, rate: Data = 1.0) -> None:
-        self.concentration = _positive("Gamma", "concentration", concentration)
-        self.rate = _positive("Gamma", "rate", rate)
+        self.concentration = positive("Gamma", "concentration", concentration)
+        self.rate = positive("Gamma", "rate", rate)
 
     def sample(self, key: Key) -> Elements:
         """One draw, shaped like `concentration` and `rate` broadcast together."""
@@ -125,7 +125,7 @@ class Uniform(Reparameterized, Elementwise):
         self._fixed = not is_traced((low, high))
         if self._fixed:
             with jax.ensure_compile_time_eval():
-                _positive("Uniform", "high - low", jnp.asarray(high) - jnp.asarray(low))
+                positive("Uniform", "high - low", jnp.asarray(high) - jnp.asarray(low))
 
     def sample(self, key: Key) -> Elements:
         """One draw, shaped like `low` and `high` broadcast together."""

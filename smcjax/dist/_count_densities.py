@@ -105,6 +105,18 @@ def negative_binomial(k: Elements, mean: Elements, size: Elements) -> Elements:
     )
 
 
+def beta(a: Elements, b: Elements, chance: Chance) -> Elements:
+    """The log-density of Beta(a, b) at a `chance`: a binomial's, times a b / ((a + b) p q)."""
+    log_a, log_b, log_total = jnp.log(a), jnp.log(b), jnp.log(a + b)
+    excess = a * chance.q - b * chance.p
+    return (
+        (_real_remainder(a + b) - _real_remainder(a) - _real_remainder(b))
+        - deviance(a, excess, log_a - log_total - chance.log_p)
+        - deviance(b, -excess, log_b - log_total - chance.log_q)
+        + (log_a + log_b - log_total - chance.log_p - chance.log_q)
+    )
+
+
 def _log_count(k: Elements) -> Elements:
     # The same expression as in `_stirling`, so that the compiler computes it once.
     return jnp.log(jnp.maximum(k, 1))

@@ -16,15 +16,15 @@ _MEAN_RULE = "between 0 and 2e9, so that draws fit in int32"
 _LARGEST_MEAN = 1e18
 
 
-class _Counts(Elementwise):
+class Counts(Elementwise):
     """Independent counts, which int32 holds."""
 
     def _restrictions(self, value: Elements) -> list[Restriction]:
         values = "whole numbers from 0 to 2**31 - 1"
-        return [Restriction(_as_count(value)[0], type(self).__name__, values)]
+        return [Restriction(as_count(value)[0], type(self).__name__, values)]
 
 
-class Binomial(_Counts):
+class Binomial(Counts):
     """The number of successes in `n` independent trials.
 
     The parameters broadcast to the shape of a draw, which is int32. Invalid parameters raise an
@@ -42,9 +42,7 @@ class Binomial(_Counts):
     def __init__(self, n: Data, probs: Data = None, logits: Data = None) -> None:
         if (probs is None) == (logits is None):
             raise TypeError("Binomial needs exactly one of `probs` and `logits`.")
-        rounded = parameter("Binomial", "n", n, _is_count, "a whole number from 0 to 2**31 - 1")
-        # Integers stay integers: float32 would round those above 2²⁴.
-        self.n = rounded if is_float(jnp.asarray(n)) else jnp.asarray(n)
+        self.n = trials("Binomial", n)
         if logits is None:
             probs = parameter("Binomial", "probs", probs, _is_probability, "between 0 and 1")
         else:
@@ -72,7 +70,7 @@ class Binomial(_Counts):
 
     def _checked(self) -> tuple[Elements, Elements, densities.Chance]:
         """Where the parameters are valid, then `n` as int32 and the chance, harmless elsewhere."""
-        n_valid, n = _as_count(self.n)
+        n_valid, n = as_count(self.n)
         if self.logits is None:
             valid = _is_probability(self.probs)
             p = jnp.where(valid, _widen(self.probs), 0)
@@ -90,7 +88,7 @@ class Binomial(_Counts):
     @jax.jit
     def _log_probs(self, value: Elements) -> Elements:
         valid, n, chance = self._checked()
-        possible, k = _as_count(value)
+        possible, k = as_count(value)
         if self.logits is None:
             never, always = self.probs == 0, self.probs == 1
             chance = chance._replace(log_p=densities.log_or_zero(chance.p, k > 0))
@@ -122,7 +120,7 @@ class Binomial(_Counts):
         return mean, mean * chance.q
 
 
-class Poisson(_Counts):
+class Poisson(Counts):
     """Counts whose mean and variance are both `rate`.
 
     A draw is int32, with the shape of `rate`. An invalid rate raises an error, or if it is traced
@@ -156,7 +154,7 @@ class Poisson(_Counts):
     @jax.jit
     def _log_probs(self, value: Elements) -> Elements:
         valid, rate = _for_density(_widen(self.rate))
-        possible, k = _as_count(value)
+        possible, k = as_count(value)
         possible &= (rate > 0) | (k == 0)
         k = k.astype(rate.dtype)
         result = densities.poisson(k, rate, k - rate)
@@ -174,7 +172,7 @@ class Poisson(_Counts):
         return mean, mean
 
 
-class NegativeBinomial(_Counts):
+class NegativeBinomial(Counts):
     """Overdispersed counts, with variance `mean + mean**2 / dispersion`.
 
     The parameters broadcast to the shape of a draw, which is int32. Invalid parameters raise an
@@ -219,7 +217,7 @@ class NegativeBinomial(_Counts):
     @jax.jit
     def _log_probs(self, value: Elements) -> Elements:
         valid, mean, size = self._for_density()
-        possible, k = _as_count(value)
+        possible, k = as_count(value)
         possible &= (mean > 0) | (k == 0)
         result = densities.negative_binomial(k.astype(mean.dtype), mean, size)
         return nan_unless(valid, jnp.where(possible, result, -jnp.inf))
@@ -237,6 +235,12 @@ class NegativeBinomial(_Counts):
         valid, mean, size = self._checked()
         mean = nan_unless(valid, mean)
         return mean, mean + mean * mean / size
+
+
+def trials(owner: str, n: Data) -> Elements:
+    """A checked number of trials. Integers stay integers: float32 would round those above 2²⁴."""
+    rounded = parameter(owner, "n", n, _is_count, "a whole number from 0 to 2**31 - 1")
+    return rounded if is_float(jnp.asarray(n)) else jnp.asarray(n)
 
 
 def _is_count(x: Data) -> Data:
@@ -263,7 +267,7 @@ def _is_dispersion(x: Data) -> Data:
     return (x > 0) & (x < np.inf)
 
 
-def _as_count(value: Data) -> tuple[Elements, Elements]:
+def as_count(value: Data) -> tuple[Elements, Elements]:
     """Where `value` is a count that int32 holds, and that count, with 0 elsewhere."""
     value = jnp.asarray(value)
     if is_float(value):
@@ -279,7 +283,7 @@ def _floor(value: Elements) -> Elements:
     if is_float(value):
         # The bound is the last float32 that int32 holds.
         value = jnp.floor(jnp.minimum(_widen(value), 2.0**31 - 128))
-    return _as_count(value)[1]
+    return as_count(value)[1]
 
 
 def _with_ends(value: Elements, cdf: Elements) -> Elements:

@@ -34,14 +34,17 @@ from smcjax.dist._counts import Binomial, NegativeBinomial, Poisson
 from smcjax.dist._custom import Deterministic
 from smcjax.dist._foreign import Foreign
 from smcjax.dist._normal import GAUSSIAN, colour, count_normals
+from smcjax.dist._priors import Beta, Exponential, HalfNormal
+from smcjax.dist._reports import BetaBinomial, RoundedNormal, rounded
 from smcjax.dist._steps import Steps, is_all_gaussian, normals_of, of_noise
 
 _COUNTS = Binomial, NegativeBinomial, Poisson
 _MARGIN = 1e-3  # For the rounding in a bound.
 _REFUSAL = (
     "quasi_random draws each particle from uniforms, which cannot be done for a {}. It serves the "
-    "named distributions of smcjax.dist, a Steps of fixed length with Gaussian draws, and others "
-    "that have an elementwise icdf. Rewrite it with those, or leave quasi_random out."
+    "named distributions of smcjax.dist but BetaBinomial, a Steps of fixed length with Gaussian "
+    "draws, and others that have an elementwise icdf. Rewrite it with those, or leave quasi_random "
+    "out."
 )
 
 
@@ -109,7 +112,7 @@ def _count_uniforms(part: Any, key: Key) -> int:
         return count_normals(part)
     if isinstance(part, Steps) and is_all_gaussian(part):
         return normals_of(part)
-    if isinstance(part, Elementwise):
+    if isinstance(part, Elementwise) and not isinstance(part, BetaBinomial):
         return math.prod(draw_shape(part))
     if isinstance(part, Foreign) and (shape := _shape_of_icdf(part, key)) is not None:
         return math.prod(shape)
@@ -143,7 +146,18 @@ def _at(
         return nan_unless(part.high >= part.low, part.low + (part.high - part.low) * u), 0.0
     if isinstance(part, Gamma | StudentT):
         return _continuous_quantile(part, u, pathwise)
-    if isinstance(part, Categorical):
+    if isinstance(part, Exponential):
+        return nan_unless(part.rate > 0, -jnp.log1p(-u) / part.rate), 0.0
+    if isinstance(part, HalfNormal):
+        return nan_unless(part.scale > 0, part.scale * 2**0.5 * jax.lax.erf_inv(u)), 0.0
+    if isinstance(part, Beta):
+        value = jnp.minimum(
+            _positive_quantile(stop_gradient(part), u), 1 - jnp.finfo(u.dtype).epsneg
+        )
+        value = nan_unless(stop_gradient((part.a > 0) & (part.b > 0)), value)
+    elif isinstance(part, RoundedNormal):
+        value = rounded(part, normal_quantile(u))
+    elif isinstance(part, Categorical):
         value = category_at(part, u)
     else:
         assert isinstance(part, (Bernoulli, *_COUNTS))

@@ -66,12 +66,12 @@ def default_method(
     """The method that a pilot chooses, and the posterior's bulk under it."""
     centre = _middle(target, jax.vmap(target.prior.draw_free)(prng.split(key, _PRIOR_DRAWS)))
     pilot, centre = _pilot(key, target, centre)
-    kind, _, settled = pilot.choose(centre, gradient=False)
+    kind, _, settled = pilot.choose(centre, gradient=False, grid=False)
     method, bulk = _sized(task, key, target, kind, progress)
     if not settled:
         # What served in the middle of the prior need not serve in the posterior.
         pilot, centre = _pilot(key, target, _middle(target, bulk.run.points.free))
-        other = pilot.choose(centre, gradient=False).method
+        other = pilot.choose(centre, gradient=False, grid=False).method
         if other != kind:
             return _sized(task, key, target, other, progress)
     return method, bulk

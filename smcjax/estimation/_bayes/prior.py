@@ -94,6 +94,10 @@ class Prior(Record):
     def from_free(self, free: Free) -> Params:
         return self.params(self.transform.from_free(free))
 
+    def middle(self) -> Params:
+        """Some parameters inside the support."""
+        return self.params(self.transform.params)
+
     def samples(self, free: Any) -> Params:
         """Parameters with a leading axis, from free vectors (N, P). Call it outside `jit`."""
         return self.stacked(_draws(self.transform, free))

@@ -135,12 +135,24 @@ def checked_target(
     check_not_traced(task, key, prior, data)
     checked = as_prior(task, prior)
     params = checked.params(checked.draw(key))
-    members = members_of(data, params) if isinstance(data, Panel) else None
-    target = Target(model, checked, rows_of(data), method, members)
-    check_data(model, params, ys, members or rows_of(data), skips_failures=need is Need.MOMENTS)
+    target = target_of(model, checked, params, ys, data, skips_failures=need is Need.MOMENTS)
     if method is not None and is_open(method):
         method = method_for(need, method, model, *target.likelihood.member(params))
     return target._replace(method=method)
+
+
+def target_of(
+    model: Model,
+    prior: Prior,
+    params: Params,
+    ys: Data,
+    data: Series | Panel,
+    skips_failures: bool = False,
+) -> Target:
+    """One without a method. The data are checked against the model at any `params`."""
+    members = members_of(data, params) if isinstance(data, Panel) else None
+    check_data(model, params, ys, members or rows_of(data), skips_failures=skips_failures)
+    return Target(model, prior, rows_of(data), None, members)
 
 
 def identity_of(

@@ -1,0 +1,1 @@
+"""The task `posterior`: its density, its two samplers and its result."""
