@@ -1,4 +1,4 @@
-"""Models with priors, and their posteriors by quadrature where that can be had. Tests use them too."""
+"""Models with priors and data. The tests use them too."""
 
 from typing import Any, NamedTuple
 

@@ -65,8 +65,11 @@ class Likelihood(Record):
     series: Series
     members: Members | None = None
 
-    def run(self, method: Method, key: Key, free: Free) -> Terms:
-        """One estimate. Its derivatives are those of the method's gradient estimator."""
+    def run(self, method: Method, key: Key, free: Free, plain: bool = False) -> Terms:
+        """One estimate. Its derivatives are those of the method's gradient estimator.
+
+        If `plain`, reverse mode gives them however few they are, and a singular draw spoils them.
+        """
 
         def terms(method: Method, key: Key, params: Params, series: Series) -> tuple[Terms, Any]:
             found = scan_filter(key, self.model, params, series, method)
@@ -74,6 +77,8 @@ class Likelihood(Record):
             return Terms(found.log_likelihood, *rest), found.singular
 
         def of_series(key: Key, params: Params, series: Series) -> Terms:
+            if plain:
+                return terms(with_plain_derivatives(method), key, params, series)[0]
             return run_method(method, terms, key, params, series)
 
         params = self.transform.from_free(free)

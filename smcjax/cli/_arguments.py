@@ -36,6 +36,10 @@ def parser() -> argparse.ArgumentParser:
     _add_task(fit)
     _add_panel(fit)
     _add_search(fit)
+    posterior = command("posterior", "Sample the posterior of the parameters. Writes JSON.")
+    _add_task(posterior)
+    _add_panel(posterior)
+    _add_sampling(posterior)
     for name, given in (("filter", "the data so far"), ("smooth", "all the data")):
         task = command(name, f"Estimate the state at each step from {given}. Writes CSV.")
         _add_task(task)
@@ -100,7 +104,7 @@ def _add_task(command: argparse.ArgumentParser) -> None:
         "--method",
         choices=["particle", "twisted", "kalman"],
         help=f"how to filter (default: kalman for {' and '.join(EXACT)}; otherwise particle, or "
-        "for a fit without --particles the best of the three)",
+        "for a fit or a posterior without --particles the best of the three)",
     )
     command.add_argument(
         "--particles",
@@ -168,6 +172,26 @@ def _add_search(command: argparse.ArgumentParser) -> None:
         metavar="S",
         help="after this long on one start, give the best point so far",
     )
+    add("--checkpoint", metavar="DIR", help="save progress here; the same command then resumes")
+
+
+def _add_sampling(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the posterior").add_argument
+    add(
+        "--prior",
+        action="append",
+        required=True,
+        metavar="NAME=LAW",
+        help='such as "phi=Uniform(-1, 1)"; repeat it for each parameter that is not to be held',
+    )
+    add(
+        "--ess",
+        type=_whole_number,
+        default=1000,
+        metavar="N",
+        help="the effective sample size to reach (default: 1000)",
+    )
+    add("--max-seconds", type=float, metavar="S", help="after this long, give the draws so far")
     add("--checkpoint", metavar="DIR", help="save progress here; the same command then resumes")
 
 

@@ -24,6 +24,10 @@ from smcjax.cli._messages import in_flags, note, tell
 from smcjax.cli._models import EXACT, canonical, check_unedited, load_model
 from smcjax.cli._output import write_text
 from smcjax.cli._params import choose_params, panel_params, read_params
+from smcjax.cli._priors import read_priors, with_priors
+
+# The output holds at most this many times the effective draws that were asked for.
+_MOST_SAMPLES = 10
 
 
 class Outcome(NamedTuple):
@@ -36,20 +40,14 @@ class Outcome(NamedTuple):
 def fit(args: argparse.Namespace) -> Outcome:
     """`smcjax fit`."""
     model, method, data = load_model(args.model), _method(args), _read(args, args.column)
-    given, ys, inputs, extent = read_params(args.params, args.fixed), data.ys, data.inputs, ""
-    if args.series is not None:
-        ys, inputs = as_panel(data, args.per_series), None
-        params, from_start = panel_params(model, ys, data.ys, given, args.per_series)
-        extent = f" in {len(ys):,} series"
-    elif args.per_series:
-        raise ValueError("With --per-series, name the column of the series too, with --series.")
-    else:
-        params, from_start = choose_params(model, ys, given)
+    ys, inputs, params, from_start = _problem(
+        args, model, data, read_params(args.params, args.fixed)
+    )
     fixed = [entry.partition("=")[0].strip() for entry in args.fixed]
     if held := {name: from_start[name] for name in fixed if name in from_start}:
         note(f"Holding {_listed(held)}, from the model's start. Choose with --fixed NAME=VALUE.")
     check_unedited(args.model, args.checkpoint)
-    tell(args, f"Fitting {args.model} to {len(data):,} steps of {_observed(data)}{extent}.")
+    tell(args, f"Fitting {args.model} to {len(data):,} steps of {_observed(data)}{_in_series(ys)}.")
     problem = (jax.random.key(args.seed), model, params, ys, method)
     options: dict[str, Any] = {"inputs": inputs, "fixed": fixed or None}
     options.update(max_steps=args.max_steps, progress=_progress(args), checkpoint=args.checkpoint)
@@ -81,6 +79,66 @@ def fit(args: argparse.Namespace) -> Outcome:
         report |= {"series": ys.names, "verdicts": getattr(result, "verdicts", None)}
         report["settings"] |= {"series": args.series, "per_series": args.per_series}
     return Outcome(lambda path: write_json(path, report), bool(result.converged))
+
+
+def posterior(args: argparse.Namespace) -> Outcome:
+    """`smcjax posterior`."""
+    model, priors, given = load_model(args.model), read_priors(args.prior), read_params(args.params)
+    method, data = _method(args), _read(args, args.column)
+    if model.start is None and not isinstance(given, list):
+        given = dict.fromkeys(priors, 0.0) | (given or {})
+    ys, inputs, params, from_start = _problem(args, model, data, given)
+    prior = with_priors(params, priors)
+    if held := {
+        name: value for name, value in from_start.items() if name.split(".")[0] not in priors
+    }:
+        note(f"Holding {_listed(held)}, from the model's start. Give each a --prior, or --params.")
+    check_unedited(args.model, args.checkpoint)
+    tell(
+        args, f"Sampling {args.model} on {len(data):,} steps of {_observed(data)}{_in_series(ys)}."
+    )
+    options: dict[str, Any] = {"ess": args.ess, "max_seconds": args.max_seconds, "inputs": inputs}
+    options.update(progress=_progress(args), checkpoint=args.checkpoint)
+    result = smc.posterior(jax.random.key(args.seed), model, prior, ys, method, **options)
+    tell(args, _estimates(result))
+    samples = {name: np.asarray(result.samples[name]) for name in priors}
+    spacing = -(-len(result.log_weights) // (_MOST_SAMPLES * args.ess))
+    report = {
+        "mean": {name: draws.mean(0, float) for name, draws in samples.items()},
+        "sd": {name: draws.std(0, float) for name, draws in samples.items()},
+        "quantiles": {
+            str(level): {name: np.quantile(draws, level, axis=0) for name, draws in samples.items()}
+            for level in (0.025, 0.5, 0.975)
+        },
+        "ess": result.ess,
+        "log_evidence": result.log_evidence,
+        "log_evidence_error": result.log_evidence_error,
+        "converged": bool(result.converged),
+        "message": in_flags(result.message),
+        "plan": str(result.plan).splitlines(),
+        "held": {name: value for name, value in params.items() if name not in priors},
+        "series": None if args.series is None else ys.names,
+        "seed": args.seed,
+        "versions": _versions(),
+        "samples": {name: draws[::spacing] for name, draws in samples.items()},
+    }
+    return Outcome(lambda path: write_json(path, report), bool(result.converged))
+
+
+def _problem(
+    args: argparse.Namespace, model: smc.Model, data: Dataset, given: PyTree
+) -> tuple[Any, PyTree, PyTree, dict[str, Any]]:
+    """The observations or the panel, the inputs, the parameters, and those from the start."""
+    if args.series is not None:
+        panel = as_panel(data, args.per_series)
+        return panel, None, *panel_params(model, panel, data.ys, given, args.per_series)
+    if args.per_series:
+        raise ValueError("With --per-series, name the column of the series too, with --series.")
+    return data.ys, data.inputs, *choose_params(model, data.ys, given)
+
+
+def _in_series(ys: object) -> str:
+    return f" in {len(ys):,} series" if isinstance(ys, smc.Panel) else ""
 
 
 def _settings(
@@ -221,7 +279,7 @@ def _listed(values: dict[str, Any]) -> str:
     return ", ".join(f"{name} = {brief(np.asarray(value))}" for name, value in values.items())
 
 
-def _estimates(result: smc.FitResult) -> str:
+def _estimates(result: smc.FitResult | smc.PosteriorResult) -> str:
     """The printed result without its title. If it has not converged, a warning has said why."""
     lines = repr(result).splitlines()
     return "\n".join(lines[1:] if result.converged else lines[1:-1])
@@ -229,6 +287,7 @@ def _estimates(result: smc.FitResult) -> str:
 
 COMMANDS: dict[str, Callable[[argparse.Namespace], Outcome]] = {
     "fit": fit,
+    "posterior": posterior,
     "filter": estimate_states,
     "smooth": estimate_states,
     "simulate": simulate,

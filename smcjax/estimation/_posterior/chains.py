@@ -201,7 +201,7 @@ class Chains:
             length = min(math.ceil(length * np.clip(1.1 * run.ess / least, 1.2, 2)), most)
 
     def _judged(self, chains: np.ndarray) -> tuple[Draws, float, float]:
-        """For draws (C, S, P): themselves, the worst R-hat, and the least size, spreads included."""
+        """The draws (C, S, P), the worst R-hat, and the least size of a centre or a spread."""
         columns = chains.transpose(2, 0, 1)
         centres = np.array([mixing(each) for each in columns])
         spreads = np.array([mixing(np.abs(each - np.median(each))) for each in columns])

@@ -14,8 +14,9 @@ from smcjax.estimation._posterior.run import Run
 from smcjax.filters._method import Method, tuning_of
 from smcjax.filters.twisted._filter import TWISTED
 
-# The particles to begin with.
-_FEWEST = {TWISTED: 8, PLAIN: 256}
+# The particles to begin with: twisted ones, if the approximation is known to fit and if not, and
+# plain ones.
+_FITTING, _DOUBTFUL, _PLAIN = 4, 16, 256
 
 
 class Chooser:
@@ -58,9 +59,12 @@ class Chooser:
     def _choose(self, free: Vector) -> Verdict:
         pilot, params = self._pilot(params_at(self._target.prior, free))
         verdict = pilot.choose(params, gradient=False)
-        if (count := _FEWEST.get(verdict.method)) is None:
-            return verdict
-        method = verdict.method._replace(num_particles=count)
-        return verdict._replace(
-            method=at_each_point(method) if self._target.likelihood.is_mixed else method
-        )
+        if verdict.method == TWISTED:
+            method = TWISTED._replace(num_particles=_FITTING if verdict.settled else _DOUBTFUL)
+            return verdict._replace(method=method)
+        if verdict.method == PLAIN:
+            plain = PLAIN._replace(num_particles=_PLAIN)
+            return verdict._replace(
+                method=at_each_point(plain) if self._target.likelihood.is_mixed else plain
+            )
+        return verdict

@@ -15,11 +15,11 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from smcjax._core.cores import num_cores, on_all_cores, on_one_cpu
-from smcjax._core.jit import brief_jit, large_jit
+from smcjax._core.jit import large_jit
 from smcjax._core.memory import available, size_of
 from smcjax._core.progress import Progress
 from smcjax._core.trees import flatten, index
-from smcjax._core.types import Key
+from smcjax._core.types import Key, Params
 from smcjax._likelihood.blocks import run_bytes
 from smcjax._likelihood.compiled import TRACKER, reference_for
 from smcjax._likelihood.padding import padded
@@ -29,8 +29,8 @@ from smcjax._optimize.evaluation import Vector, as_point
 from smcjax._storage.journal import Journal
 from smcjax.estimation._bayes.target import Target
 from smcjax.estimation._posterior.flow import Points, Values
-from smcjax.estimation._posterior.priors import params_at
-from smcjax.filters._method import Method, tuning_of
+from smcjax.estimation._posterior.priors import params_at, params_of
+from smcjax.filters._method import Method
 from smcjax.filters.twisted._expansion import Reference
 from smcjax.filters.twisted._filter import guided, is_vetted
 
@@ -123,21 +123,20 @@ class Density:
 
     def share_reference(self, point: Vector) -> None:
         """Keeps that at `point`. Any reference leaves the likelihood unbiased."""
-        self._shared = self._reference(point, 0)
+        self._shared = self._reference(params_at(self._target.prior, point), 0)
 
     def save(self) -> None:
         if type(self._journal) is not Journal and self._records:
             whole = np.concatenate([np.append(len(each), each) for each in self._records])
             self._journal.save(whole, force=True)
 
-    def _reference(self, point: Vector, number: int) -> Reference:
+    def _reference(self, params: Params, number: int) -> Reference:
         target, stream = self._padded, -2 - self.runs - number
-        call = self._key, stream, target.model, params_at(target.prior, point), target.series
+        call = self._key, stream, target.model, params, target.series
         return jax.device_get(reference_for(*call, TRACKER)[0])  # type: ignore[arg-type]
 
     def _computed(self, points: np.ndarray, gradient: bool, near: np.ndarray) -> np.ndarray:
         target = (self._target if gradient else self._padded)._replace(method=self.method)
-        program = _of_small_steps if tuning_of(self.method).small_steps else _of_large_steps
         width = self._width()
         if gradient:  # Chains are few.
             width = min(width, math.ceil(len(points) / (num_cores() if on_one_cpu() else 1)))
@@ -146,12 +145,13 @@ class Density:
             if self.is_limited and time.monotonic() > self._deadline:
                 raise OutOfTime
             places, references = np.arange(number * width, len(points))[:width], None
-            if self.may_share and not gradient:
-                each = [self._shared if near[i] else self._reference(points[i], i) for i in places]
-                references = jax.tree.map(lambda *a: np.stack(a)[np.arange(width) % len(a)], *each)
             block = points[np.resize(places, width)]
-            call = target, self._key, self._calls, number * width, block, references, gradient
-            return np.asarray(program(*call))
+            if self.may_share and not gradient:
+                own = zip(places, params_of(target.prior, block), strict=False)
+                each = [self._shared if near[i] else self._reference(p, i) for i, p in own]
+                references = jax.tree.map(lambda *a: np.stack(a)[np.arange(width) % len(a)], *each)
+            call: Any = target, self._key, self._calls, number * width, block, references, gradient
+            return np.asarray(_evaluate(*call))
 
         return np.concatenate(on_all_cores(run, math.ceil(len(points) / width)))[: len(points)]
 
@@ -174,6 +174,7 @@ def _split(saved: np.ndarray | None) -> list[np.ndarray]:
     return records
 
 
+@large_jit
 def _evaluate(
     target: Target,
     key: Key,
@@ -189,7 +190,10 @@ def _evaluate(
         method = guided(target.method, reference, likelihood.length)
 
         def total(free: Array) -> tuple[Array, tuple[Array, ...]]:
-            found, log_prior = likelihood.run(method, key, free), target.prior.log_density(free)
+            found, log_prior = (
+                likelihood.run(method, key, free, gradient),
+                target.prior.log_density(free),
+            )
             return log_prior + found.value, (log_prior, found.value, found.status.max())
 
         slope, found = (
@@ -208,6 +212,3 @@ def _evaluate(
     )
     # Without `vmap`, a run skips the branches that it does not take.
     return row(*index(rows, 0))[None] if len(points) == 1 else jax.vmap(row)(*rows)
-
-
-_of_large_steps, _of_small_steps = large_jit(_evaluate), brief_jit(_evaluate)

@@ -49,6 +49,8 @@ _MOST_MISSED = 0.004
 _FOR_DEVIATIONS = 4
 # If a parameter has a larger kurtosis, this share of the draws aims at the posterior's tails.
 _MOST_KURTOSIS, _FOR_TAILS = 5.0, 0.3
+# A variance of the log-likelihood that need not be measured again before the posterior is reached.
+_QUIET = 0.05
 # The share of the posterior that is too far from its middle to share the twisted filter's path.
 _OUTLYING = 0.02
 
@@ -121,7 +123,9 @@ class Importance:
         return run.best
 
     def _has_changed_method(self, arrived: bool, efficiency: float) -> bool:
-        if efficiency > 2 * _GOOD and not arrived:
+        # The noise seldom grows on the way to the posterior.
+        is_quiet = 0 < self._run.variance * self._power**2 < _QUIET or efficiency > 2 * _GOOD
+        if is_quiet and not arrived:
             return False
         usual = self.usual(BATCH // 2)
         return (arrived and self._reconsider(usual)) or self._run.sharpen(usual, self._power)
@@ -200,7 +204,7 @@ class Importance:
     def _judged(self, batch: _Batch, weights: Values, ess: float) -> Draws:
         total, fault = len(weights), ""
         if not ess > _POOR * total:
-            fault = f"the proposal's draws are worth only {np.nan_to_num(ess) / total:.1%} of their number"
+            fault = f"the proposal's draws are worth only {ess / total:.1%} of their number"
         elif weights.max() * total > _HEAVY and (shape := pareto_shape(weights)) > _MOST_SHAPE:
             fault = f"the importance weights have a heavy tail, with a Pareto shape of {shape:.2f}"
         evidence = float(special.logsumexp(batch.log_weights)) - math.log(total)

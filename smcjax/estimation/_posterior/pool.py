@@ -27,7 +27,7 @@ def log_proposal(proposal: Mixture | None, points: Points, log_base: Values) -> 
 
 
 class Pool:
-    """It keeps the draws that are possible. A power leads from the base at 0 to the posterior at 1."""
+    """It keeps the possible draws. A power leads from the base at 0 to the posterior at 1."""
 
     def __init__(self) -> None:
         self.points = self.natural = np.zeros((0, 0))

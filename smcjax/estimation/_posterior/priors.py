@@ -12,10 +12,10 @@ from smcjax._core.jit import UserCode, brief_jit
 from smcjax._core.records import Record
 from smcjax._core.trees import check_returned, default_float
 from smcjax._core.types import Key, Params, Scalar
-from smcjax._likelihood.natural import leaves_at, start_of
+from smcjax._likelihood.natural import start_of
 from smcjax._model.transform import Free, ParameterTransform
 from smcjax._numerics import prng
-from smcjax._optimize.evaluation import Vector
+from smcjax._optimize.evaluation import Vector, as_point
 from smcjax.estimation._bayes.prior import Prior
 from smcjax.estimation._posterior.flow import Points, Values, log_student
 
@@ -50,7 +50,7 @@ class JointPrior(Record):
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
     def samples(self, free: Any) -> Params:
-        leaves = jax.vmap(lambda own: self.transform.estimated(self.from_free(own)))(free)
+        leaves = _leaves(self.transform, free)
 
         def repeat(leaf: Any) -> Any:
             is_number = isinstance(leaf, jax.Array | np.ndarray | np.generic | float | int)
@@ -110,11 +110,17 @@ def _draw(key: Key, prior: Prior, number: int) -> Any:
     return jax.vmap(prior.draw_free)(prng.split(prng.fold_in(key, number), _DRAWS))
 
 
+def params_of(prior: Prior | JointPrior, points: Points) -> list[Params]:
+    """`prior.from_free` of each, on the host."""
+    leaves = jax.device_get(_leaves(prior.transform, as_point(points)))
+    build = prior.transform.with_leaves if isinstance(prior, JointPrior) else prior.params
+    return [build([leaf[i] for leaf in leaves]) for i in range(len(points))]
+
+
 def params_at(prior: Prior | JointPrior, free: Vector) -> Params:
-    """`prior.from_free`, compiled."""
-    leaves = leaves_at(prior.transform, free)
-    return (
-        prior.transform.with_leaves(leaves)
-        if isinstance(prior, JointPrior)
-        else prior.params(leaves)
-    )
+    return params_of(prior, free[None])[0]
+
+
+@brief_jit
+def _leaves(transform: ParameterTransform, points: Any) -> list[Any]:
+    return jax.vmap(lambda free: transform.estimated(transform.from_free(free)))(points)

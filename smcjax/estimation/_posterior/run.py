@@ -68,7 +68,7 @@ class Run:
         self._best, self.density.is_limited = draws, True
 
     def share_reference(self, points: Points) -> bool:
-        """Whether these usual `points` can share the twisted filter's path, which saves its search."""
+        """Whether these usual `points` can share the twisted filter's path, and skip its search."""
         if not self.density.may_share:
             return False
         self.density.share_reference(np.median(points, 0))
