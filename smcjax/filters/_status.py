@@ -145,7 +145,10 @@ def _clue(step: StepModel) -> str:
     """The likely source of a NaN, found by running the model on plain values."""
     for name, tree in (("params", step.params), ("inputs", step.data.inputs)):
         for path, leaf in jax.tree.leaves_with_path(tree):
-            if isinstance(leaf, float | np.ndarray | jax.Array) and np.isnan(leaf).any():
+            if (
+                isinstance(leaf, float | np.floating | np.ndarray | jax.Array)
+                and np.isnan(leaf).any()
+            ):
                 return f"Here {name}{jax.tree_util.keystr(path)} is NaN."
     if any(np.isinf(leaf).any() for leaf in jax.tree.leaves(step.data.y)):
         return "Here the observation is infinite; write a missing one as NaN."

@@ -48,7 +48,7 @@ def random_effects(
         >>> mixed = smc.models.random_effects(model, effects)
         >>> panel = smc.Panel([[1.0, 2.0, 3.0], [0.5, -1.0]])
         >>> round(float(smc.log_likelihood(jax.random.key(0), mixed, {"sd": 0.1}, panel)), 1)
-        -8.7
+        -8.4
     """
     check_model(model, "random_effects(model, effects)")
     check_function("random_effects' effects", effects, "p", "ctx")

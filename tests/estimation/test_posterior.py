@@ -5,7 +5,6 @@ one of 2.2%. The tolerances are four of those.
 """
 
 import pickle
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -133,27 +132,32 @@ def test_many_parameters_are_right_and_a_second_mode_among_them_is_reported():
     assert not split.converged
 
 
-@pytest.mark.parametrize("groups", [8, 24])
-def test_a_funnel_under_a_joint_prior_is_right_or_reported(groups):
-    ys = np.resize([28.0, 8, -3, 7, -1, 1, 18, 12], groups)
+SCHOOLS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 
+
+def schools(ys, noise):
     def prior(p):
         top = dist.Normal(0.0, 5.0).log_prob(p["mu"]) + dist.HalfNormal(10.0).log_prob(p["tau"])
         return top + dist.Normal(p["mu"], p["tau"]).log_prob(p["own"])
 
-    model = without_state(lambda p, x, ctx: dist.Normal(p["own"], 12.0))
+    model = without_state(lambda p, x, ctx: dist.Normal(p["own"], ctx.inputs))
+    panel = smc.Panel(ys[:, None], np.full((len(ys), 1), noise), per_series="own")
     options = {"start": {"mu": 0.0, "tau": 5.0, "own": ys}, "constraints": {"tau": smc.Positive()}}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", smc.FilterWarning)
-        found = smc.posterior(
-            KEY, model, prior, smc.Panel(ys[:, None], per_series="own"), **options
-        )
-    if not found.converged:
-        assert groups > 8 and ("diverged" in found.message or "tau" in found.message)
-        return
+    return smc.posterior(KEY, model, prior, panel, **options)
+
+
+@pytest.mark.parametrize("groups", [2, 8])
+def test_a_funnel_under_a_joint_prior_is_reported(groups):
+    with pytest.warns(smc.FilterWarning, match="funnel.* times standard normals"):
+        assert not schools(SCHOOLS[:groups], 12.0).converged
+
+
+def test_a_hierarchical_prior_is_right_where_the_data_rule_out_its_neck():
+    found = schools(SCHOOLS, 3.0)
     mu, log_tau = np.ix_(middles(-20, 25, 200), middles(-12, 4.5, 400))
-    logs = stats.norm.logpdf(ys, mu[..., None], np.hypot(12, np.exp(log_tau))[..., None]).sum(2)
+    logs = stats.norm.logpdf(SCHOOLS, mu[..., None], np.hypot(3, np.exp(log_tau))[..., None]).sum(2)
     logs += stats.norm.logpdf(mu, 0, 5) + stats.halfnorm.logpdf(np.exp(log_tau), scale=10) + log_tau
+    assert found.converged and found.log_evidence is not None
     assert_moments(np.log(found.samples["tau"]), log_tau, logs)
     assert_moments(found.samples["mu"], mu, logs)
 

@@ -17,6 +17,7 @@ from tests.support.monte_carlo import assert_mean, over_keys
 
 KEY = jax.random.key(0)
 BUILDERS = {"conditionally_linear", "diffusion", "kernel_bandwidth", "likelihood_free", "switching"}
+BUILDERS.add("random_effects")
 
 
 @pytest.mark.parametrize(

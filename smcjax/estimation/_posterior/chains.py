@@ -15,6 +15,7 @@ from smcjax.estimation._bayes.chains import mixing
 from smcjax.estimation._bayes.kernel import wanted_acceptance
 from smcjax.estimation._posterior.density import Found
 from smcjax.estimation._posterior.flow import Points
+from smcjax.estimation._posterior.funnel import FUNNEL_ADVICE
 from smcjax.estimation._posterior.mixture import Mixture
 from smcjax.estimation._posterior.run import Draws, Run
 from smcjax.filters._status import Status
@@ -51,7 +52,7 @@ class Chains:
         self._steps, self._time = np.full(len(starts), 0.5 / starts.shape[1] ** 0.25), 1.0
         self._root: Any = sparse.diags(starts.std(0) + 1e-6)
         self._iterations = self._divergences = 0
-        self._counts = np.zeros(len(Status))
+        self._counts, self._has_neck = np.zeros(len(Status)), False
 
     def draws(self) -> Draws:
         """The draws after warm-up, which have a `fault` if the chains have not mixed."""
@@ -72,7 +73,8 @@ class Chains:
 
     @property
     def _has_diverged(self) -> bool:
-        return self._divergences > _MOST_DIVERGENT * self._iterations * len(self._x)
+        allowed = 0 if self._has_neck else _MOST_DIVERGENT * self._iterations * len(self._x)
+        return self._divergences > allowed
 
     def _warm_up(self, number: int, length: int, acceptance: float) -> None:
         run, early, points, slopes, steps = self._run, number < _EARLY_WINDOWS, [], [], []
@@ -187,15 +189,22 @@ class Chains:
         run, count, points = self._run, len(self._x), list[Points]()
         self._iterations, self._divergences, self._counts = 0, 0, 0 * self._counts
         most = _MOST_ITERATIONS * max(run.ess, 400) * (1 if self._smooth else _SLOWER) // count
-        length = max(run.ess // count, 50)
+        length, totals = max(run.ess // count, 50), []
         while True:
             while len(points) < length:
                 self._iterate(_MOST_LEAPS, independent=len(points) % 2 == 1)
                 points.append(self._x)
+                totals.append(self._here.total)
+            equal = np.full(count * length, 1 / (count * length))
+            self._has_neck = self._has_neck or run.has_neck(
+                np.vstack(points), np.ravel(totals), equal
+            )
             found, r_hat, least = self._judged(np.array(points).swapaxes(0, 1))
             run.best, run.density.stage = found, {"stage": "sampling", "ess": round(found.ess)}
             is_enough = least >= run.ess or (found.ess >= run.ess and length >= most / 2)
-            is_hopeless = (hasty and self._has_diverged) or (r_hat > _APART and length >= most / 5)
+            is_slow = self._has_neck and (self._has_diverged or least * most < run.ess * length)
+            is_stuck = (r_hat > _APART and length >= most / 5) or (is_slow and length >= most / 20)
+            is_hopeless = (hasty and self._has_diverged) or is_stuck
             if (is_enough and r_hat <= _WORST_R_HAT) or is_hopeless or length >= most:
                 return found
             length = min(math.ceil(length * np.clip(1.1 * run.ess / least, 1.2, 2)), most)
@@ -219,9 +228,13 @@ class Chains:
             )
         if self._has_diverged and r_hats.max() < _APART:
             fault = (
-                f"{self._divergences / total:.1%} of the moves diverged, so a narrow part of the "
-                "posterior, such as a funnel's neck, may be missed. Write a group's parameters as "
-                "its scale times standard normals, or use smcjax.models.random_effects"
+                f"{self._divergences:,} of {total:,} moves diverged, so a narrow part of the "
+                f"posterior, such as a funnel's neck, may be missed. {FUNNEL_ADVICE}"
+            )
+        elif self._has_neck and (ess < self._run.ess or not self._smooth) and r_hats.max() < _APART:
+            slowest = self._names[centres[:, 1].argmin()]
+            fault = (
+                f"{slowest} runs along a funnel, whose neck the chains may miss. {FUNNEL_ADVICE}"
             )
         points, weights = chains.reshape(total, -1), np.full(total, 1 / total)
         found = Draws(

@@ -85,6 +85,7 @@ class Density:
         deadline: float,
     ) -> None:
         self.method, self.runs, self.stage = method, 0, dict[str, Any]()
+        self.prior = target.prior
         self._key, self._journal, self._bar, self._deadline = key, journal, bar, deadline
         self._target = self._padded = target._replace(method=None)
         if target.members is None:
@@ -123,7 +124,7 @@ class Density:
 
     def share_reference(self, point: Vector) -> None:
         """Keeps that at `point`. Any reference leaves the likelihood unbiased."""
-        self._shared = self._reference(params_at(self._target.prior, point), 0)
+        self._shared = self._reference(params_at(self.prior, point), 0)
 
     def save(self) -> None:
         if type(self._journal) is not Journal and self._records:
@@ -159,7 +160,7 @@ class Density:
         """The number of points in one call."""
         if self.method not in self._widths:
             likelihood, members = self._target.likelihood, self._target.members
-            state = run_bytes(likelihood, self._target.prior.middle(), self.method)
+            state = run_bytes(likelihood, self.prior.middle(), self.method)
             state *= 1 if members is None else len(members.panel)
             most = available() / _WORKING_COPIES / (state + size_of(likelihood.series))
             most = min(most, *((BATCH, _CACHE_BYTES / state) if on_one_cpu() else (_WIDEST,)))

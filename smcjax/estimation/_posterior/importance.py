@@ -53,6 +53,7 @@ _MOST_KURTOSIS, _FOR_TAILS = 5.0, 0.3
 _QUIET = 0.05
 # The share of the posterior that is too far from its middle to share the twisted filter's path.
 _OUTLYING = 0.02
+NECK = "the posterior narrows like a funnel, whose neck a proposal would miss"
 
 
 class _Batch(NamedTuple):
@@ -83,7 +84,7 @@ class Importance:
         """The sample, which has a `fault` if no proposal fits the posterior."""
         found = self._adapt()
         for number in range(_MOST_SAMPLES if self._power == 1 else 0):
-            if not (found := self._sample(hasty=number == 0)).fault:
+            if (found := self._sample(hasty=number == 0)).fault in ("", NECK):
                 break
             self._refit()
         return found
@@ -192,6 +193,8 @@ class Importance:
             count = max(
                 math.ceil(min(total * short, max(most, total * run.ess / ess)) - total), 2 * BATCH
             )
+        if run.has_neck(whole.points, whole.found.total, weights):
+            return found._replace(fault=NECK)
         if fault := found.fault or self._missed(found):
             self._pool.add(self.proposal, whole.points, whole.log_base, whole.found)
             return found._replace(fault=fault)

@@ -9,6 +9,7 @@ from smcjax._plan.defaults import NOISELESS
 from smcjax._plan.plan import enough_particles, in_brief
 from smcjax.estimation._posterior.density import BATCH, Density, Found
 from smcjax.estimation._posterior.flow import Points, Values
+from smcjax.estimation._posterior.funnel import has_peak, prior_narrows
 from smcjax.filters._method import tuning_of
 from smcjax.filters._status import Status
 
@@ -95,6 +96,12 @@ class Run:
         density.method = method._replace(num_particles=count)
         self.log.append((in_brief(density.method), "fewer particles were too noisy"))
         return True
+
+    def has_neck(self, points: Points, log_densities: Values, weights: Values) -> bool:
+        """Whether these draws lead into a funnel."""
+        return has_peak(log_densities, weights, points.shape[1], self.variance) or prior_narrows(
+            self.density.prior, points, weights
+        )
 
     @property
     def noise_advice(self) -> str:
