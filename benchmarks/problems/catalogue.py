@@ -53,7 +53,7 @@ def influenza() -> Problem:
 
 def speech() -> Problem:
     """2,000 samples of speech, scaled to unit power, in white noise 6.1 dB below it."""
-    with wave.open(str(_path("speech_arctic_a0007.wav"))) as recording:
+    with wave.open(str(reference_file("speech_arctic_a0007.wav"))) as recording:
         recording.setpos(16_000)
         clean = np.frombuffer(recording.readframes(2_000), "<i2").astype(float)
     noise_scale = 10 ** (-6.1 / 20)
@@ -109,7 +109,7 @@ def _simulate(name: str, params: dict, steps: int, inputs: np.ndarray | None = N
     return Problem(name, params, np.array(ys), inputs)
 
 
-def _path(name: str) -> Path:
+def reference_file(name: str) -> Path:
     folder = os.environ.get("SMCJAX_REFERENCE_DATA") or REPOSITORY.parent / "shared" / "data"
     if not (path := Path(folder, name)).is_file():
         raise Unavailable(f"{name} was not found; set SMCJAX_REFERENCE_DATA to its folder")
@@ -118,5 +118,5 @@ def _path(name: str) -> Path:
 
 def column(name: str, heading: str, kind: type = float) -> np.ndarray:
     """One column of a file of reference data."""
-    with _path(name).open(newline="") as file:
+    with reference_file(name).open(newline="") as file:
         return np.array([kind(row[heading]) for row in csv.DictReader(file)])

@@ -17,7 +17,7 @@ MOVE_LAG = 5
 def run(quick: bool) -> None:
     """Print the table."""
     samples, n, runs = (200, 50, 2) if quick else (2_000, 500, 5)
-    with wave.open(str(catalogue._path("speech_arctic_a0007.wav"))) as recording:
+    with wave.open(str(catalogue.reference_file("speech_arctic_a0007.wav"))) as recording:
         recording.setpos(16_000)
         clean = np.frombuffer(recording.readframes(samples), "<i2").astype(float)
     rows = []

@@ -13,9 +13,11 @@ from smcjax._optimize.problem import FEW_COORDINATES
 from smcjax._plan.defaults import NOISELESS, PLAIN, as_named, at_each_point, is_open, leaving_open
 from smcjax._plan.pilot import Pilot
 from smcjax._plan.plan import in_brief
+from smcjax._plan.traits import tilted_dynamics, traits_of
 from smcjax._storage.checkpoint import CheckpointLike, has_entry, open_journal
 from smcjax._storage.journal import Journal
 from smcjax.filters._method import Method, tuning_of
+from smcjax.filters.twisted._filter import TwistedFilter
 from smcjax.gradients._block import Automatic
 
 # The gradient estimator that is tried first, if the model is smooth.
@@ -37,7 +39,8 @@ class Choice(NamedTuple):
         may_grow: Whether the number of particles is open.
         pilot: The one that chose `method`, if one did.
         settled: Whether it need not be asked again near the maximum.
-        staged: Whether a plain filter is fitted by its values, since the transition has no density.
+        staged: Whether a plain filter, or the named one, is fitted by its values, since the
+            transition has no density.
     """
 
     requested: Method | None
@@ -61,6 +64,11 @@ def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice
             f"{in_brief(choice.method)} has no gradient, and values alone can fit at most "
             f"{FEW_COORDINATES} parameters. Hold some with fixed=, or use another method."
         )
+    if isinstance(choice.method, TwistedFilter) and size <= FEW_COORDINATES:
+        call = likelihood.filtered(likelihood.transform.params)
+        traits = traits_of(*call)
+        staged = traits.simulated and not traits.dynamics and tilted_dynamics(*call) is not None
+        return choice._replace(staged=staged)
     if not tuning_of(choice.method).open_gradient:
         return choice
     model, params, series = likelihood.filtered(likelihood.transform.params)

@@ -10,7 +10,7 @@ from smcjax._model.data import Series, first_row, stack_steps
 from smcjax._model.model import Model
 from smcjax._model.smoothness import jumps_in_state
 from smcjax._model.step import StepModel
-from smcjax._model.whitened import parts
+from smcjax._model.whitened import is_gaussian, noise_size, parts
 from smcjax.dist._base import has_density, support_bounds
 from smcjax.dist._custom import Deterministic
 from smcjax.dist._steps import Steps, has_kinks
@@ -48,6 +48,21 @@ def traits_of(model: Model, params: Params, series: Series) -> Traits:
     return traits if fits else traits._replace(dynamics=None)
 
 
+def tilted_dynamics(model: Model, params: Params, series: Series) -> Dynamics | None:
+    """Those for a `TwistedFilter` that was named, if it tilts the model's draws."""
+    dynamics = _named(model, params, first_row(series)).dynamics
+    return (
+        dynamics if dynamics and dynamics.is_tilted and tables_fit(dynamics, len(series)) else None
+    )
+
+
+@jit
+def _named(model: Model, params: Params, series: Series) -> Traits:
+    found, step = [], StepModel(model, params, index(stack_steps(series), 0))
+    jax.eval_shape(lambda: found.append(_dynamics(step)))
+    return Traits(False, False, False, dynamics=found[0])
+
+
 @jit
 def _of_step(model: Model, params: Params, series: Series) -> Traits:
     found = []
@@ -74,8 +89,9 @@ def _traits(model: Model, params: Params, series: Series) -> Traits:
     laws = parts(step.prior(None)) + parts(transition)
     if all(isinstance(part, Deterministic) for (part,) in laws):
         return Traits(False, smooth, simulated, noiseless=True)
-    dynamics = _dynamics(step)
-    # Trying a twist takes long, and with these it seldom settles.
+    # Trying a twist takes long. Counts seldom repay that, and with kinks it seldom settles.
+    is_tried = is_gaussian(transition) or (not simulated and noise_size(transition) > 0)
+    dynamics = _dynamics(step) if is_tried else None
     if dynamics and simulated:
         hopeful = dynamics.gaussian and not (rough and dynamics.point_size > EQUAL_COST_SIZE)
         dynamics = dynamics if hopeful else None

@@ -18,7 +18,7 @@ from smcjax._model.data import Series, stack_steps
 from smcjax._model.effects import RandomEffects
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
-from smcjax._plan.traits import traits_of
+from smcjax._plan.traits import tilted_dynamics, traits_of
 from smcjax.filters._method import Method, on_line
 from smcjax.filters._scan import scan_filter
 from smcjax.filters.particle._filter import ParticleFilter
@@ -46,7 +46,8 @@ def settle(
     if isinstance(model, RandomEffects):  # Each point of its rule needs a reference of its own.
         return method, None
     series = padded(series)
-    if (dynamics := traits_of(model, params, series).dynamics) is None:
+    dynamics = traits_of(model, params, series).dynamics or tilted_dynamics(model, params, series)
+    if dynamics is None:
         return method, None
     (search_key, key), twisted = _own_keys(key), method._replace(_vetted=True)
     plain = on_line(method)
@@ -56,7 +57,8 @@ def settle(
     if not dynamics.affine:
         blank, _ = ahead(reference_for, *search)
         ahead(trial_value, *call, 0, twisted, blank)
-        prepare_trials(call, blank, dynamics, plain)
+        if not dynamics.is_tilted:
+            prepare_trials(call, blank, dynamics, plain)
     reference, trusted = reference_for(*search)
 
     def value(number: int) -> Scalar:

@@ -51,6 +51,37 @@ def epilepsy() -> dict[str, np.ndarray]:
     return {name: own if name == "trt" else own.astype(int) for name, own in columns.items()}
 
 
+def measles(*, as_pandas: bool = False) -> tuple[Data, dict[str, np.ndarray]]:
+    """The weekly reports of measles in London from 1950 to 1963, for `models.measles`.
+
+    From He, Ionides and King (2010), by way of pypomp, which has the MIT licence.
+
+    Args:
+        as_pandas: Whether the reports are a pandas Series, indexed by date.
+
+    Returns:
+        `(ys, inputs)`: the reports (730,), of which a doubtful one is NaN, and the model's daily
+        covariates, each (730, 7).
+    """
+    census, dates = _rows("measles_census"), [row["date"] for row in _rows("measles")]
+    columns = ([float(row[name]) for row in census] for name in ("year", "population", "births"))
+    ys = _column("measles", "cases", "date", "datetime64[ns]", as_pandas)
+    return ys, measles_inputs(dates[0], len(dates), *columns)
+
+
+def measles_inputs(
+    first: str, weeks: int, years: Data, population: Data, births: Data
+) -> dict[str, np.ndarray]:
+    """The covariates of so many `weeks` from the `first` report, between yearly figures."""
+    start = (np.datetime64(first) - np.datetime64("1950-01-01")).astype(int) - 7
+    times = 1950 + (start + np.arange(7 * weeks).reshape(weeks, 7)) / 365.25
+    return {
+        "time": times % 1,
+        "population": np.interp(times, years, population),
+        "births": np.interp(times - 4, np.add(years, 0.5), births),
+    }
+
+
 def _rows(file: str) -> list[dict[str, str]]:
     text = resources.files("smcjax.datasets").joinpath(f"{file}.csv").read_text("utf-8")
     return list(csv.DictReader(text.splitlines()))
@@ -58,7 +89,7 @@ def _rows(file: str) -> list[dict[str, str]]:
 
 def _column(file: str, name: str, index: str, index_type: str, as_pandas: bool) -> Data:
     rows = _rows(file)
-    values = np.array([float(row[name]) for row in rows])
+    values = np.array([float(row[name] or "nan") for row in rows])
     if not as_pandas:
         return values
     try:

@@ -1,5 +1,7 @@
 """The draws of a compartment model's sub-step: exits at competing rates, and noise on a rate."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -49,33 +51,24 @@ class EulerMultinomial(Distribution):
                 "pass [rate]."
             )
 
-    def _chances(self) -> list[Array]:
-        """That of leaving, and then of each exit but the last, given that no earlier was taken."""
-        rates = nan_unless(self.rates >= 0, self.rates)
-        chances, later = [], rates[..., -1]
-        for k in reversed(range(rates.shape[-1] - 1)):
-            later = later + rates[..., k]
-            # Rounding may leave the quotient above one.
-            chances.append(jnp.minimum(rates[..., k] / jnp.where(later == 0, 1, later), 1))
-        return [-jnp.expm1(-later * nan_unless(self.dt >= 0, self.dt)), *reversed(chances)]
-
     def sample(self, key: Key) -> Int[Array, "... K"]:
         """One draw: the number that takes each exit."""
         return self._pathwise_sample(key)[0]
 
     def _pathwise_sample(self, key: Key) -> tuple[PyTree, Scalar | float]:
-        (leaving, *shares), key = self._chances(), prng.fold_in(key, 0)
-        left, score = pathwise_sample(Binomial(self.n, probs=leaving), key)
-        counts = []
-        for k, share in enumerate(shares):
-            taken, own = pathwise_sample(Binomial(left, probs=share), prng.nth_key(key, k + 1))
-            counts.append(taken)
-            left, score = jnp.where(taken < 0, -1, left - taken), score + own
-        return jnp.where(left[..., None] < 0, -1, jnp.stack([*counts, left], -1)), score
+        first, scores = prng.fold_in(key, 0), list[Scalar | float]()
+
+        def draw(law: Binomial) -> Elements:
+            own = prng.nth_key(first, len(scores)) if scores else first
+            value, score = pathwise_sample(law, own)
+            scores.append(score)
+            return value
+
+        return in_stages(self, draw), sum(scores[1:], scores[0])
 
     def log_prob(self, value: Data) -> Scalar:
         """The log-probability of the counts `value` (..., K)."""
-        value, (leaving, *shares) = jnp.asarray(value), self._chances()
+        value, (leaving, *shares) = jnp.asarray(value), _chances(self)
         possible = ((value >= 0) & (value == value.round())).all()
         value = jnp.where(possible, value, 0)
         left = value.sum(-1)
@@ -90,6 +83,27 @@ class EulerMultinomial(Distribution):
 
     def _observed_log_prob(self, value: Array, observed: Array) -> Scalar:
         return all_or_nothing(lambda: self.log_prob(value), observed)
+
+
+def _chances(law: EulerMultinomial) -> list[Array]:
+    """That of leaving, and then of each exit but the last, given that no earlier was taken."""
+    rates = nan_unless(law.rates >= 0, law.rates)
+    chances, later = [], rates[..., -1]
+    for k in reversed(range(rates.shape[-1] - 1)):
+        later = later + rates[..., k]
+        # Rounding may leave the quotient above one.
+        chances.append(jnp.minimum(rates[..., k] / jnp.where(later == 0, 1, later), 1))
+    return [-jnp.expm1(-later * nan_unless(law.dt >= 0, law.dt)), *reversed(chances)]
+
+
+def in_stages(law: EulerMultinomial, draw: Callable[[Binomial], Elements]) -> Elements:
+    """A draw that is made of binomial ones: those who leave, and then each exit's share of them."""
+    leaving, *shares = _chances(law)
+    left, counts = draw(Binomial(law.n, probs=leaving)), []
+    for share in shares:
+        counts.append(taken := draw(Binomial(left, probs=share)))
+        left = jnp.where(taken < 0, -1, left - taken)
+    return jnp.where(left[..., None] < 0, -1, jnp.stack([*counts, left], -1))
 
 
 class QuickGamma(Gamma):

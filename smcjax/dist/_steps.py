@@ -215,7 +215,10 @@ def of_noise(
 ) -> tuple[State, Scalar]:
     """The state that these normals lead to, and if `pathwise` the score of the other draws."""
     x, score = steps._run(key, noise, frozenset() if pathwise else None)
-    if pathwise:
-        reaching, watched = steps._jumps(frozenset())
-        score = guard(score, [*watched, noise] if reaching else [], _JUMPS)
-    return x, score
+    return x, guard_jumps(steps, score, noise) if pathwise else score
+
+
+def guard_jumps(steps: Steps, score: Scalar, moving: PyTree) -> Scalar:
+    """`score`, which refuses a derivative if a draw reaches a jump, and it or `moving` has one."""
+    reaching, watched = steps._jumps(frozenset())
+    return guard(score, [*watched, moving] if reaching else [], _JUMPS)

@@ -11,6 +11,7 @@ from smcjax.models._effects import random_effects
 from smcjax.models._level import local_level
 from smcjax.models._likelihood_free import kernel_bandwidth, likelihood_free
 from smcjax.models._linear import conditionally_linear
+from smcjax.models._measles import measles
 from smcjax.models._sir import sir
 from smcjax.models._speech import speech
 from smcjax.models._switching import switching
@@ -33,6 +34,7 @@ __all__ = [
     "kernel_bandwidth",
     "likelihood_free",
     "local_level",
+    "measles",
     "observation_feedback",
     "random_effects",
     "sine_map",

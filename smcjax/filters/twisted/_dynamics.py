@@ -1,6 +1,7 @@
 """A model as a map from standard normal noise to states, in flat coordinates."""
 
 import dataclasses
+import itertools
 from typing import Self
 
 import jax
@@ -8,16 +9,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smcjax._core.trees import PyTree, default_float, is_float, select, zeros_like
+from smcjax._core.types import Flag
 from smcjax._model.data import PaddedData
+from smcjax._model.draws import as_floats, order_of, smooth_draw, walk_draws
+from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import holds_summary
 from smcjax._model.smoothness import jumps_in_state
 from smcjax._model.step import StepModel, check_sampler, observation_reads_previous
 from smcjax._model.whitened import Whitened, is_gaussian, noise_size, parts
 from smcjax._numerics.affine import AFFINE, degrees
 from smcjax._numerics.dependence import reads
-from smcjax.dist._base import Distribution, support_bounds
+from smcjax.dist._base import Distribution, observed_log_prob, support_bounds
 from smcjax.dist._custom import Deterministic
 from smcjax.dist._normal import LogNormal
+from smcjax.dist._tilts import NotTiltable, for_any_state
+
+# A count's coordinate grows as this power of it, which about evens out the effect of its noise,
+_POWER = 0.25
+# once it is well above this.
+_FEW = 3.0
+# The stand-in's observation sees no count below this, or below this share of the reference's.
+_LEAST_COUNT, _LEAST_SHARE = 1e-3, 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +48,8 @@ class Dynamics:
         smooth: Whether the model never compares or rounds a float of the state.
         has_edges: Whether the observation's support moves with the state.
         affine: Whether all noise is Gaussian, and each state is affine in it and in the last.
+        counts: None unless draws are tilted. Then a path is that of the model's smooth stand-in,
+            which has floats for its integers, and this says which leaves are read as counts.
     """
 
     in_logs: tuple[bool, ...]
@@ -46,6 +60,7 @@ class Dynamics:
     smooth: bool
     has_edges: bool
     affine: bool = False
+    counts: tuple[bool, ...] | None = None
 
     @classmethod
     def of(cls, step: StepModel) -> Self:
@@ -60,6 +75,9 @@ class Dynamics:
         transition = step.prior(x)
         check_sampler(transition, x)
         step.draw(jax.random.key(0), x)
+        joint = observation_reads_previous(step, x)
+        if (tilted := cls._tilted(step, x, joint)) is not None:
+            return tilted
         _check_has_noise(initial, transition, x)
         in_logs = [
             isinstance(part, LogNormal)
@@ -67,7 +85,6 @@ class Dynamics:
             for _ in jax.tree.leaves(own)
         ]
         size = max(noise_size(initial), noise_size(transition))
-        joint = observation_reads_previous(step, x)
         floats = sum(leaf.size for leaf in jax.tree.leaves(x) if is_float(leaf))
         found = cls(
             tuple(in_logs),
@@ -90,6 +107,54 @@ class Dynamics:
         origin = found.coordinates(x), jnp.zeros(size, default_float())
         return dataclasses.replace(found, affine=max(degrees(both, origin)) <= AFFINE)
 
+    @classmethod
+    def _tilted(cls, step: StepModel, x: PyTree, joint: bool) -> Self | None:
+        """None unless half the noise can be tilted, the rest is Gaussian, and floats can stand in.
+
+        Mostly Gaussian noise is better drawn jointly, from the twist itself.
+        """
+        leaves, floats = jax.tree.leaves(x), as_floats(x)
+        if is_gaussian(step.prior(x)):
+            return None
+        try:
+            initial, transition = order_of(step.prior(None)), order_of(step.prior(x))
+            normals = sum(itertools.compress(*transition))
+            if not sum(transition.sizes) or 2 * normals > sum(transition.sizes):
+                return None
+            size = sum(leaf.size for leaf in jax.tree.leaves(floats) if is_float(leaf))
+            found = cls(
+                (False,) * len(leaves),
+                joint,
+                size * (1 + joint),
+                max(sum(initial.sizes), sum(transition.sizes)),
+                gaussian=False,
+                smooth=not jumps_in_state(step, x),
+                has_edges=reads(lambda x: support_bounds(step.observation(x, x)), x),
+                counts=tuple(not (is_float(leaf) and normals) for leaf in leaves),
+            )
+            still, point = jnp.zeros(found.noise_size, default_float()), found.point(x, x)
+            jax.eval_shape(lambda: found.linearized(step, floats, floats, still))
+            jax.eval_shape(
+                jax.grad(lambda at: found.log_observation(step, at, floats, floats)), point
+            )
+        except (NotTiltable, *USER_ERRORS):  # A count may serve as an index, for one.
+            return None
+        return found
+
+    @property
+    def is_tilted(self) -> bool:
+        return self.counts is not None
+
+    def as_path(self, x: PyTree) -> PyTree:
+        """States as a reference holds them."""
+        return as_floats(x) if self.is_tilted else x
+
+    def has_few(self, x: PyTree) -> Flag:
+        """Whether some count of a reference's state is too small for a faithful stand-in."""
+        pairs = zip(jax.tree.leaves(x), self._counts, strict=True)
+        few = [(jnp.abs(leaf) < _FEW).any() for leaf, count in pairs if count and is_float(leaf)]
+        return jnp.asarray(few).any()
+
     @property
     def is_pathwise(self) -> bool:
         """Whether derivatives pass through all draws, so that a few particles give a gradient."""
@@ -97,19 +162,29 @@ class Dynamics:
 
     def coordinates(self, x: PyTree) -> Float[Array, " d"]:
         """Those of the state `x`."""
-        pairs = zip(jax.tree.leaves(x), self.in_logs, strict=True)
+        each = zip(jax.tree.leaves(self.as_path(x)), self.in_logs, self._counts, strict=True)
         return jnp.concatenate(
-            [jnp.ravel(jnp.log(leaf) if logs else leaf) for leaf, logs in pairs if is_float(leaf)]
+            [
+                jnp.ravel(_compressed(leaf) if count else jnp.log(leaf) if logs else leaf)
+                for leaf, logs, count in each
+                if is_float(leaf)
+            ]
         )
+
+    @property
+    def _counts(self) -> tuple[bool, ...]:
+        return self.counts or (False,) * len(self.in_logs)
 
     def state(self, coordinates: Float[Array, " d"], like: PyTree) -> PyTree:
         """The state with these coordinates, and the integers of `like`."""
-        leaves, structure = jax.tree.flatten(like)
-        used = 0
-        for place, (leaf, logs) in enumerate(zip(leaves, self.in_logs, strict=True)):
+        (leaves, structure), used = jax.tree.flatten(like), 0
+        for place, leaf in enumerate(leaves):
             if is_float(leaf):
                 part = coordinates[used : used + leaf.size].reshape(leaf.shape)
-                leaves[place], used = jnp.exp(part) if logs else part, used + leaf.size
+                if self._counts[place]:
+                    part = jnp.where((part < 0) & (leaf >= 0), 0, _expanded(part))
+                leaves[place] = jnp.exp(part) if self.in_logs[place] else part
+                used += leaf.size
         return jax.tree.unflatten(structure, leaves)
 
     def point(self, x: PyTree, x_prev: PyTree) -> Float[Array, " D"]:
@@ -124,7 +199,11 @@ class Dynamics:
         self, step: StepModel, x_prev: PyTree, noise: Float[Array, " k"], others: PyTree
     ) -> PyTree:
         """The state that `noise` leads to. Parts with other noise are taken from `others`."""
-        x = Whitened(step, step.prior(x_prev), x_prev, others).state(noise)
+        prior = step.prior(x_prev := self.as_path(x_prev))
+        if self.is_tilted:
+            x = as_floats(walk_draws(prior, smooth_draw, None, noise, whole=False)[1])
+        else:
+            x = Whitened(step, prior, x_prev, others).state(noise)
         # With no data to hold it, a path could run off to infinity on padding.
         if x_prev is not None and isinstance(step.data, PaddedData):
             return select(step.data.real, x, x_prev)
@@ -151,7 +230,28 @@ class Dynamics:
         if self.joint:
             x_prev = self.state(point[len(point) // 2 :], x_prev)
             x_prev = select(step.data.t > 0, x_prev, zeros_like(x_prev))
-        return step.log_observation(self.state(point, x), x_prev)
+        if not self.is_tilted:
+            return step.log_observation(self.state(point, x), x_prev)
+
+        def inside(leaf: Array, own: Array, count: bool) -> Array:
+            if not (count and is_float(leaf)):
+                return leaf
+            return jnp.where(own < 0, leaf, jnp.maximum(leaf, _LEAST_SHARE * own) + _LEAST_COUNT)
+
+        counts = jax.tree.unflatten(jax.tree.structure(x), self._counts)
+        law = step.observation(jax.tree.map(inside, self.state(point, x), x, counts), x_prev)
+        found = observed_log_prob(for_any_state(law), step.data.y, step.data.observed)
+        return jnp.asarray(found, default_float())
+
+
+def _compressed(count: Array) -> Array:
+    sign = jnp.where(count < 0, -1, 1).astype(count.dtype)
+    return sign * ((1 + sign * count / _FEW) ** _POWER - 1)
+
+
+def _expanded(coordinate: Array) -> Array:
+    sign = jnp.where(coordinate < 0, -1, 1).astype(coordinate.dtype)
+    return sign * _FEW * ((1 + sign * coordinate) ** round(1 / _POWER) - 1)
 
 
 def _check_has_noise(initial: Distribution, transition: Distribution, x: PyTree) -> None:
@@ -166,7 +266,8 @@ def _check_has_noise(initial: Distribution, transition: Distribution, x: PyTree)
         found.append(f"{kind} for x{paths[used]}" if part is not law else kind)
         used += len(jax.tree.leaves(own))
     raise TypeError(
-        f"TwistedFilter guides Normal, LogNormal and MultivariateNormal noise, also in a "
-        f"dist.Steps of fixed length, but the model's {name} has none: it is a "
+        "TwistedFilter guides Gaussian, binomial, Poisson and gamma noise, also in a dist.Steps of "
+        "fixed length. Counts must work as floats too, so they cannot be indices, nor be mixed "
+        f"with draws of another kind. The model's {name} has none that it can guide: it is a "
         f"{', and a '.join(found)}. Use a ParticleFilter, or Grid for a finite state space."
     )

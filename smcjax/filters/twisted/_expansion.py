@@ -71,7 +71,7 @@ def cubature(size: int) -> tuple[np.ndarray, np.ndarray]:
     return points.astype(default_float()), (weights / weights.sum()).astype(default_float())
 
 
-def _map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, numbers: int) -> PyTree:
+def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, numbers: int) -> PyTree:
     """`function` of each row, stacked. `numbers` is about how many it works on for one."""
     length = leading_size(rows)
     if (most := max(_BATCH_NUMBERS // numbers, 1)) >= length:
@@ -95,7 +95,7 @@ def over_steps(
 
     each = steps.data, path, *rows
     later = index(path, slice(-1)), index(each, slice(1, None))
-    return prepend(at((None, index(each, 0))), _map_rows(at, later, numbers))
+    return prepend(at((None, index(each, 0))), map_rows(at, later, numbers))
 
 
 def points_of(dynamics: Dynamics, path: State) -> Float[Array, "T D"]:
@@ -124,7 +124,7 @@ def over_observations(
     path = reference.path
     before = jax.tree.map(lambda leaf: jnp.roll(leaf, 1, 0), path) if dynamics.joint else None
     each = steps.data, points_of(dynamics, path), path, before, reference.spread, *rows
-    return _map_rows(at, each, numbers)
+    return map_rows(at, each, numbers)
 
 
 def _average(function: Callable[[jax.Array], jax.Array], spread: jax.Array) -> jax.Array:

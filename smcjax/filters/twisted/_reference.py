@@ -90,7 +90,7 @@ def find_reference(
             search.rounds + 1,
             search.updates + update.astype(jnp.int32),
             settled | stuck,
-            settled & concave,
+            settled & (concave | dynamics.is_tilted),
         )
 
     zero, no = jnp.int32(0), jnp.asarray(False)

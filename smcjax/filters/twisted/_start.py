@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from smcjax._core.trees import default_float, index, is_float, prepend, select
 from smcjax._core.types import Flag, Integer, Key, Matrix, PyTree, Scalar, State, Vector
+from smcjax._model.data import is_real
 from smcjax._model.step import StepModel
 from smcjax._numerics.derivatives import any_in_batch
 from smcjax._numerics.linalg import dot, matvec, product
@@ -18,6 +19,9 @@ from smcjax.filters.twisted._expansion import Reference
 from smcjax.filters.twisted._reference import find_reference, looks_concave, root_of
 from smcjax.proposals._laplace import laplace
 
+# Tilts need no trial runs if at most this share of the steps have a count near zero.
+_MOST_WITH_FEW = 0.05
+
 
 def search(key: Key, steps: StepModel, dynamics: Dynamics, plain: Method) -> tuple[Reference, Flag]:
     """The reference, and whether the smoother is known to have one mode that it fits."""
@@ -25,6 +29,11 @@ def search(key: Key, steps: StepModel, dynamics: Dynamics, plain: Method) -> tup
     def tracked() -> State:
         return _tracked_path(key, steps, dynamics, plain)
 
+    if dynamics.is_tilted:
+        reference, settled = find_reference(dynamics, steps, tracked())
+        real = jnp.broadcast_to(is_real(steps.data), steps.data.t.shape)
+        few = jax.vmap(dynamics.has_few)(reference.path) & real
+        return reference, settled & (few.sum() <= _MOST_WITH_FEW * real.sum())
     if not dynamics.affine:
         return find_reference(dynamics, steps, tracked())[0], jnp.asarray(False)
 
@@ -66,7 +75,7 @@ def _tracked_path(key: Key, steps: StepModel, dynamics: Dynamics, plain: Method)
             lambda leaf: (
                 weighted_mean(state.log_weights, leaf) if is_float(leaf) else leaf[heaviest]
             ),
-            state.particles,
+            dynamics.as_path(state.particles),
         )
 
     run = scan_steps(plain, steps, keys_of(key, steps), record)

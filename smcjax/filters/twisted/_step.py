@@ -23,6 +23,7 @@ from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference, expand, points_of
 from smcjax.filters.twisted._skew import Skew, skews
 from smcjax.filters.twisted._tables import Twist, backward
+from smcjax.filters.twisted._tilting import Tilts, tilted_state, tilts_of
 from smcjax.gradients._base import Estimator
 from smcjax.gradients._pathwise import Pathwise
 from smcjax.proposals._base import FirstStage, Proposal, draw
@@ -38,15 +39,23 @@ class Row(NamedTuple):
     noise: Float[Array, " k"]
     twist: Twist
     skew: Skew | None
+    tilts: Tilts | None
 
 
 def tables(dynamics: Dynamics, steps: StepModel, reference: Reference) -> Row:
     """Every step's `Row`, stacked. Derivatives pass through the twists, but not the reference."""
-    expansion, _ = expand(dynamics, steps, reference, final=True)
-    twists, skew = backward(expansion, reference.noise)[0], None
-    if dynamics.point_size == 1:
-        skew = frozen(lambda: skews(dynamics, steps, reference, expansion, twists))
-    return Row(reference.path, points_of(dynamics, reference.path), reference.noise, twists, skew)
+
+    def rows() -> Row:
+        expansion, _ = expand(dynamics, steps, reference, final=True)
+        twists, skew, tilts = backward(expansion, reference.noise)[0], None, None
+        if dynamics.is_tilted:
+            tilts = tilts_of(steps, reference, expansion, twists)
+        elif dynamics.point_size == 1:
+            skew = frozen(lambda: skews(dynamics, steps, reference, expansion, twists))
+        centres = points_of(dynamics, reference.path)
+        return Row(reference.path, centres, reference.noise, twists, skew, tilts)
+
+    return frozen(rows) if dynamics.is_tilted else rows()
 
 
 class TwistedStep(Method):
@@ -64,6 +73,7 @@ class TwistedStep(Method):
     def noise_of(self, keys: Keys, rows: Row) -> tuple[Keys, Row, Array | None]:
         """That of all steps. If their normal draws are few, they are made before the loop."""
         few = len(rows.noise) * self.num_particles * self.dynamics.noise_size <= _MOST_IN_BULK
+        few = few and not self.dynamics.is_tilted
         return keys, rows, jax.vmap(self._normals)(keys.propose) if few else None
 
     @property
@@ -129,6 +139,10 @@ class _Proposal(Proposal):
         self, key: jax.Array, step: StepModel, prior: Distribution, x_prev: State
     ) -> tuple[State, Scalar]:
         (key, z), row, twist = key, self.row, self.row.twist
+        if row.tilts is not None:
+            x = self.dynamics.draw(step, x_prev, row.noise, row.state)
+            landing = _landing(self.dynamics, row, x, x_prev)
+            return tilted_state(key, step, prior, x_prev, row.tilts, landing)
         others, log_weight = draw(other_parts(prior), key, step.pathwise)
         whitened = Whitened(step, prior, x_prev, others)
         landing = _landing(self.dynamics, row, whitened.state(row.noise), x_prev)

@@ -1,0 +1,160 @@
+"""`TwistedFilter` on counts and gamma noise, against sums over all states."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import smcjax as smc
+from smcjax import dist
+from smcjax.dist._tilts import stand_in, tilted_draw
+from smcjax.filters.twisted._filter import TWISTED
+
+KEY = jax.random.key(0)
+YS = np.array([30.0, 52, np.nan, 41, 20, 9, 14, 33])
+PARAMS = {"stay": 0.6, "rate": 12.0}
+STATES = np.arange(200)
+
+
+def floats(x):
+    return jnp.asarray(x, float)
+
+
+def queue(p, x, ctx):
+    """Twice, some stay and a negative binomial number arrive."""
+
+    def step(draw, x, i):
+        arrived = draw(dist.Poisson(p["rate"] * draw(dist.GammaNoise(0.5, 1.0))))
+        return (
+            x
+            - draw(dist.EulerMultinomial(x, -jnp.log(p["stay"]) * np.array([0.7, 0.3]), 1.0)).sum()
+            + arrived
+        )
+
+    return dist.Steps(step, x, 2)
+
+
+def queue_moves(stay, rate):
+    stayed = stats.binom.pmf(STATES, STATES[:, None], stay)
+    once = stayed @ stats.nbinom.pmf(STATES - STATES[:, None], 4, 4 / (4 + rate))
+    return once @ once
+
+
+def branching_moves(stay, rate):
+    return stats.nbinom.pmf(STATES, 8, 8 / (8 + rate + stay * STATES[:, None]))
+
+
+def branching(p, x, ctx):
+    return dist.NegativeBinomial(p["rate"] + p["stay"] * floats(x), 8.0)
+
+
+def model_of(transition):
+    return smc.Model(
+        lambda p, ctx: dist.Poisson(35.0), transition, lambda p, x, ctx: dist.Binomial(x, 0.8)
+    )
+
+
+def exact(moves):
+    """The log-likelihood, and the smoothed means and deviations."""
+    fits = np.nan_to_num(stats.binom.pmf(YS[:, None], STATES, 0.8), nan=1.0)
+    forward, backward = [stats.poisson.pmf(STATES, 35) * fits[0]], [np.ones(len(STATES))]
+    for fit, later in zip(fits[1:], fits[:0:-1], strict=True):
+        forward.append(forward[-1] @ moves * fit)
+        backward.insert(0, moves @ (later * backward[0]))
+    weights = np.array(forward) * backward / forward[-1].sum()
+    mean = weights @ STATES
+    return np.log(forward[-1].sum()), mean, np.sqrt(weights @ STATES**2 - mean**2)
+
+
+def runs(function, count):
+    return np.asarray(
+        jax.jit(lambda keys: jax.lax.map(function, keys))(jax.random.split(KEY, count))
+    )
+
+
+def assert_near(values, wanted):
+    assert (np.abs(values.mean(0) - wanted) < 4 * values.std(0) / len(values) ** 0.5).all()
+
+
+def test_sub_steps_are_unbiased_and_far_less_noisy():
+    def value(method):
+        return runs(lambda key: smc.log_likelihood(key, model_of(queue), PARAMS, YS, method), 300)
+
+    twisted, wanted = value(TWISTED), exact(queue_moves(**PARAMS))[0]
+    assert_near(np.exp(twisted - wanted), 1)
+    assert (
+        10 * np.exp(twisted - wanted).var() < np.exp(value(smc.ParticleFilter(64)) - wanted).var()
+    )
+
+
+def test_a_transition_of_one_draw_has_the_right_gradient():
+    def slope(key):
+        call = model_of(branching), PARAMS, YS, TWISTED._replace(num_particles=256)
+        value, found = jax.value_and_grad(smc.log_likelihood, 2)(key, *call)
+        return jnp.exp(value - wanted) * jnp.array([1, found["rate"]])
+
+    wanted, low, high = (exact(branching_moves(0.6, rate))[0] for rate in (12, 11.99, 12.01))
+    assert_near(runs(slope, 200), [1, (high - low) / 0.02])
+
+
+def test_smoothing():
+    _, mean, deviation = exact(queue_moves(**PARAMS))
+    found = smc.smooth(KEY, model_of(queue), PARAMS, YS, smc.TwistedFilter(4096))
+    # The paths are worth over 400 draws, so these are four errors.
+    np.testing.assert_allclose((found.mean - mean) / deviation, 0, atol=0.2)
+    np.testing.assert_allclose(found.variance**0.5, deviation, rtol=0.14)
+    assert found.paths.dtype == np.int32
+
+
+def test_a_count_that_is_an_index_is_refused():
+    model = model_of(lambda p, x, ctx: dist.Poisson(jnp.arange(5.0)[x]))
+    with pytest.raises(TypeError, match="cannot be indices"):
+        smc.log_likelihood(KEY, model, PARAMS, YS, smc.TwistedFilter())
+
+
+def test_measles_has_the_published_likelihood():
+    """London's first 208 weeks have -1143.1, with an error of 0.2."""
+    model, (ys, inputs) = smc.models.measles(), smc.datasets.measles()
+    inputs = {name: own[:208] for name, own in inputs.items()}
+    call = model, model.start(), ys[:208], smc.TwistedFilter(128)
+    values = [
+        float(smc.log_likelihood(key, *call, inputs=inputs)) for key in jax.random.split(KEY, 12)
+    ]
+    # One run has a variance of 0.5, so their mean has an error of 0.23.
+    assert special.logsumexp(values) - np.log(12) == pytest.approx(-1143.1, abs=1.2)
+    assert np.var(values) < 2
+
+
+LAWS = [
+    lambda size, p: dist.Binomial(jnp.int32(size), probs=p),
+    lambda size, p: dist.Binomial(jnp.int32(size), logits=jax.scipy.special.logit(p)),
+    lambda size, p: dist.Poisson(size * p),
+    lambda size, p: dist.Gamma(0.3 + size, 0.1 + p),
+]
+
+
+@pytest.mark.parametrize("make", LAWS)
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(
+    st.sampled_from([0, 1, 7, 300, 10**6]),
+    st.sampled_from([0, 0.01, 0.5, 0.9, 1]),
+    st.floats(-0.8, 0.8),
+)
+def test_a_tilted_draw_has_the_weight_that_undoes_its_tilt(make, size, p, z):
+    law, z = make(float(size), jnp.float32(p)), jnp.float32(z)
+    mean, variance = map(float, law._moments())
+    values, logs = jax.device_get(_many_tilted(law, z))
+    weights, scores = np.exp(logs), (np.asarray(values, float) - mean) / (variance**0.5 + 1e-9)
+    for each in (weights - 1, weights * scores):
+        assert abs(each.mean()) <= 4.5 * each.std() / 100 + 1e-3
+    assert float(stand_in(law, 0 * z)[0]) == pytest.approx(float(mean), rel=1e-5)
+    if variance > 50:
+        assert scores.mean() == pytest.approx(z, abs=0.1)
+
+
+@jax.jit
+def _many_tilted(law, z):
+    return jax.vmap(lambda key: tilted_draw(law, z, key, False)[:2])(jax.random.split(KEY, 10_000))
