@@ -43,6 +43,20 @@ def likelihood(
     return jax_tasks.compiled(estimate, params, keys)
 
 
+def measles(problem: Problem, name: str, n: int) -> Task:
+    """Estimate a town's log-likelihood by its own model, with covariates as straight lines."""
+    params = {key: float(value) for key, value in problem.params.items()}
+    params |= {"mu": 0.02, "R_0": 1 - params["S_0"] - params["E_0"] - params["I_0"]}
+    theta = pypomp.PompParameters(params)
+    struct = pypomp.models.UKMeasles.pomp(name, theta, "001", "linear", clean=True).to_struct()
+
+    def estimate(key: Array, p: Params) -> Array:
+        grid = jax.random.split(key, (1, 1))
+        return functional.pfilter(struct, _row(struct, p), n, grid)["logLik"].squeeze()
+
+    return jax_tasks.compiled(estimate, params)
+
+
 def gradient(
     problem: Problem, n: int, discount: float, forward: bool = False, keys: str | None = None
 ) -> Task:

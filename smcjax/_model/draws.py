@@ -74,9 +74,9 @@ def order_of(prior: Distribution) -> Order:
 
     if isinstance(prior, Steps):
         step, x, _, layout = taken_apart(prior)
-        if (length := layout.length) is None:
+        if layout.length is None:
             raise NotTiltable("Steps whose length is traced")
-        x = conformed(as_floats(layout.state), x)
+        x, length = conformed(as_floats(layout.state), x), layout.length
         jax.eval_shape(lambda: take_step(step, x, jnp.int32(0), lambda _, law: _simple(law, note)))
     elif not isinstance(prior, Deterministic):
         jax.eval_shape(lambda: _simple(prior, note))
@@ -108,7 +108,7 @@ def walk_draws(
         step, x, length, layout = taken_apart(part)
         shapes, width = layout.state if whole else as_floats(layout.state), size // max(length, 1)
 
-        def advance(before: tuple[Any, State], row: tuple[Index, PyTree]) -> tuple[Any, None]:
+        def advance(before: tuple[Any, State], row: tuple[jax.Array, PyTree]) -> tuple[Any, None]:
             (carry, x), (i, own) = before, row
 
             def take(draw: Callable[[Distribution], PyTree]) -> State:

@@ -39,8 +39,7 @@ class Choice(NamedTuple):
         may_grow: Whether the number of particles is open.
         pilot: The one that chose `method`, if one did.
         settled: Whether it need not be asked again near the maximum.
-        staged: Whether a plain filter, or the named one, is fitted by its values, since the
-            transition has no density.
+        staged: Whether a plain filter is fitted by its values, since the transition has no density.
     """
 
     requested: Method | None
@@ -64,11 +63,8 @@ def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice
             f"{in_brief(choice.method)} has no gradient, and values alone can fit at most "
             f"{FEW_COORDINATES} parameters. Hold some with fixed=, or use another method."
         )
-    if isinstance(choice.method, TwistedFilter) and size <= FEW_COORDINATES:
-        call = likelihood.filtered(likelihood.transform.params)
-        traits = traits_of(*call)
-        staged = traits.simulated and not traits.dynamics and tilted_dynamics(*call) is not None
-        return choice._replace(staged=staged)
+    if isinstance(choice.method, TwistedFilter):
+        _check_twisted_gradient(likelihood)
     if not tuning_of(choice.method).open_gradient:
         return choice
     model, params, series = likelihood.filtered(likelihood.transform.params)
@@ -86,6 +82,17 @@ def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice
         return choice
     reason = f"given the random effects, which quadrature integrates out, {choice.reason}"
     return choice._replace(method=at_each_point(choice.method), reason=reason)
+
+
+def _check_twisted_gradient(likelihood: Likelihood) -> None:
+    # Its values would not serve either: a regression takes its increments for predictions' terms.
+    call = likelihood.filtered(likelihood.transform.params)
+    dynamics = traits_of(*call).dynamics or tilted_dynamics(*call)
+    if dynamics is not None and dynamics.all_tilted:
+        raise TypeError(
+            "On counts and gamma noise, TwistedFilter's gradient is too noisy to fit by. Leave the "
+            "method out, and pass it to log_likelihood or smooth at the estimate."
+        )
 
 
 def open_search(

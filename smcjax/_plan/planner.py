@@ -47,7 +47,7 @@ def needs_values(choice: Choice, method: Method) -> str:
     """Why `method` must be fitted by its values alone. Empty if its gradient will serve."""
     if not method.capabilities.differentiable:
         return "the method has no gradient"
-    is_staged = choice.staged and (tuning_of(method).carries_swarm or choice.pilot is None)
+    is_staged = choice.staged and tuning_of(method).carries_swarm
     return "the transition has no density, so its gradient is too noisy" * bool(is_staged)
 
 

@@ -44,8 +44,9 @@ class Steps(Simulator):
 
     It has no density, but unlike a `Simulator` it shows its draws. A continuous one is
     differentiated along its path, and a discrete one through its log-probability, so any mix has
-    a consistent gradient. `TwistedFilter` and the proposals guide the Gaussian ones. A draw with
-    invalid parameters, such as a negative rate, fails the filter at that step.
+    a consistent gradient. The proposals guide the Gaussian ones, and `TwistedFilter` counts and
+    gamma noise too. A draw with invalid parameters, such as a negative rate, fails the filter at
+    that step.
 
     A continuous draw that is later compared or rounded is differentiated through its density. If
     a parameter also reaches that comparison directly, a gradient is refused, and `fit` does

@@ -17,7 +17,7 @@ from smcjax._core.types import Elements, Key, Scalar
 from smcjax.dist._base import Distribution, draw_shape, element_moments, pathwise_sample
 from smcjax.dist._compose import Independent
 from smcjax.dist._continuous import Gamma
-from smcjax.dist._counts import Binomial, NegativeBinomial, Poisson
+from smcjax.dist._counts import Binomial, NegativeBinomial, Poisson, as_count
 from smcjax.dist._rates import EulerMultinomial, GammaNoise, QuickGamma, in_stages
 from smcjax.dist._reports import BetaBinomial, RoundedNormal
 
@@ -28,6 +28,8 @@ _LEAST, _MOST = 0.4, 3.0
 _LEAST_FOR_GAMMA = 0.55
 # A mean below this counts as zero.
 _NOTHING = 1e-10
+# A gamma of a larger concentration varies too little to tilt in single precision.
+_RIGID = 1e8
 # In a stand-in, a report has this much more variance, so that no state is impossible.
 _BLUR = 0.25
 
@@ -48,10 +50,11 @@ def as_simple_draws(law: Distribution, draw: Callable[[Distribution], Any]) -> A
     return draw(law)
 
 
-def _chances(law: Binomial) -> tuple[Elements, Elements]:
+def _rarer(law: Binomial) -> tuple[Elements, Elements]:
+    """The chance of the rarer outcome, which has all its digits, and whether that is failure."""
     if law.logits is None:
-        return law.probs, 1 - law.probs
-    return jax.nn.sigmoid(law.logits), jax.nn.sigmoid(-law.logits)
+        return jnp.where(law.probs > 0.5, 1 - law.probs, law.probs), law.probs > 0.5
+    return jax.nn.sigmoid(jnp.where(law.logits > 0, -law.logits, law.logits)), law.logits > 0
 
 
 def _ratio(law: Any, z: Elements) -> tuple[Elements, Elements, Elements]:
@@ -60,14 +63,14 @@ def _ratio(law: Any, z: Elements) -> tuple[Elements, Elements, Elements]:
     For a binomial the mean is that of the rarer outcome. Its `n` need not be whole.
     """
     if type(law) is Binomial:
-        p, q = _chances(law)
-        mean = as_float(law.n) * jnp.minimum(p, q)
-        variance, z = mean * jnp.maximum(p, q), jnp.where(p > q, -z, z)
+        chance, flipped = _rarer(law)
+        mean = as_float(law.n) * chance
+        variance, z, some = mean * (1 - chance), jnp.where(flipped, -z, z), mean > _NOTHING
     elif type(law) is Poisson:
-        mean = variance = law.rate
+        mean, variance, some = law.rate, law.rate, law.rate > _NOTHING
     else:
-        mean, variance = law.concentration / law.rate, law.concentration / law.rate**2
-    some = variance > _NOTHING * (mean if isinstance(law, Gamma) else 1)
+        mean, variance = element_moments(law)
+        some = law.concentration < _RIGID
     deviation = jnp.where(some, jnp.sqrt(jnp.where(some, variance, 1)), 0)
     t = z * deviation / jnp.where(some, mean, 1)
     # Like a tilted mean it stays positive, and rises faster than it falls.
@@ -81,33 +84,34 @@ def stand_in(law: Distribution, z: Elements) -> tuple[Elements, Elements]:
     mean, factor, slope = _ratio(law, z)
     if not isinstance(law, Binomial):
         return mean * factor, slope
-    (p, q), n = _chances(law), as_float(law.n)
-    rarer = jnp.minimum(mean * factor, n)
-    return jnp.where(p > q, n - rarer, rarer), slope
+    rarer = jnp.minimum(mean * factor, n := as_float(law.n))
+    return jnp.where(_rarer(law)[1], n - rarer, rarer), slope
 
 
 def tilted_draw(law: Any, z: Elements, key: Key, pathwise: bool) -> tuple[Elements, Scalar, Any]:
     """A simple draw whose mean is about `stand_in(law, z)`, its log-weight, and its score."""
+
+    def draw(tilted: Distribution) -> tuple[Elements, Any]:
+        return pathwise_sample(tilted, key) if pathwise else (tilted.sample(key), 0.0)
+
     factor = stop_gradient(jnp.clip(jnp.nan_to_num(_ratio(law, z)[1], nan=1), _LEAST, _MOST))
-    tilted: Distribution
-    if type(law) is Binomial:
-        # The factor multiplies the odds of the rarer outcome.
-        p, q = _chances(law)
-        factor = jnp.where(p > q, 1 / factor, factor)
-        excess = p * (factor - 1)
-        chance = jnp.where(p == 1, p, jnp.minimum(p * factor / (1 + excess), jnp.maximum(p, 1)))
-        tilted, cumulant = Binomial(law.n, probs=chance), as_float(law.n) * jnp.log1p(excess)
-        if law.logits is not None:
-            tilted = Binomial(law.n, logits=law.logits + jnp.log(factor))
-    elif type(law) is Poisson:
-        tilted, cumulant = Poisson(law.rate * factor), law.rate * (factor - 1)
+    if type(law) is Poisson:
+        value, score = draw(Poisson(law.rate * factor))
+        log_weights = law.rate * (factor - 1) - jnp.log(factor) * as_float(value)
+    elif type(law) is Binomial:
+        chance, flipped = _rarer(law)
+        odds = 1 + (factor - 1) / stop_gradient(1 - jnp.where(factor > 1, chance, chance * factor))
+        excess = chance * (odds - 1)
+        rarer, score = draw(Binomial(law.n, probs=chance * odds / (1 + excess)))
+        value = jnp.where(flipped & (rarer >= 0), as_count(law.n)[1] - rarer, rarer)
+        log_weights = as_float(law.n) * jnp.log1p(excess) - jnp.log(odds) * as_float(rarer)
     else:
         size = jnp.broadcast_to(law.concentration, factor.shape)
         factor = jnp.maximum(factor, _LEAST_FOR_GAMMA)
-        tilted, cumulant = QuickGamma(size, law.rate / factor), size * jnp.log(factor)
-    value, score = pathwise_sample(tilted, key) if pathwise else (tilted.sample(key), 0.0)
-    tilt = law.rate * (1 - 1 / factor) if isinstance(law, Gamma) else jnp.log(factor)
-    return value, (cumulant - tilt * as_float(value)).sum(), score
+        value, score = draw(QuickGamma(size, law.rate / factor))
+        # In terms of the factor less one, lest a large concentration magnify rounding.
+        log_weights = size * jnp.log1p(factor - 1) - (factor - 1) * value * law.rate / factor
+    return value, log_weights.sum(), score
 
 
 def for_any_state(observation: Distribution) -> Distribution:
@@ -116,9 +120,8 @@ def for_any_state(observation: Distribution) -> Distribution:
         return Independent(tuple(map(for_any_state, observation.parts)), observation.structure)
     variance: Array
     if type(observation) is Binomial:
-        p, q = _chances(observation)
-        mean = as_float(observation.n) * p
-        variance = mean * q
+        (chance, flipped), n = _rarer(observation), as_float(observation.n)
+        mean, variance = n * jnp.where(flipped, 1 - chance, chance), n * chance * (1 - chance)
     elif type(observation) is BetaBinomial:
         mean, variance = element_moments(jax.tree.map(as_float, observation))
     elif type(observation) is RoundedNormal:

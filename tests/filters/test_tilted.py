@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
@@ -115,6 +115,11 @@ def test_a_count_that_is_an_index_is_refused():
         smc.log_likelihood(KEY, model, PARAMS, YS, smc.TwistedFilter())
 
 
+def test_a_fit_points_to_the_plain_filter():
+    with pytest.raises(TypeError, match="too noisy to fit by"):
+        smc.fit(KEY, model_of(branching), PARAMS, YS, smc.TwistedFilter())
+
+
 def test_measles_has_the_published_likelihood():
     """London's first 208 weeks have -1143.1, with an error of 0.2."""
     model, (ys, inputs) = smc.models.measles(), smc.datasets.measles()
@@ -137,22 +142,23 @@ LAWS = [
 
 
 @pytest.mark.parametrize("make", LAWS)
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=60, deadline=None, derandomize=True)
 @given(
     st.sampled_from([0, 1, 7, 300, 10**6]),
-    st.sampled_from([0, 0.01, 0.5, 0.9, 1]),
+    st.sampled_from([0, 0.01, 0.5, 0.9, 0.999999, 1]),
     st.floats(-0.8, 0.8),
 )
 def test_a_tilted_draw_has_the_weight_that_undoes_its_tilt(make, size, p, z):
     law, z = make(float(size), jnp.float32(p)), jnp.float32(z)
     mean, variance = map(float, law._moments())
+    assume(not 0 < variance < 0.005)  # Too few of the draws would show so rare an event.
     values, logs = jax.device_get(_many_tilted(law, z))
     weights, scores = np.exp(logs), (np.asarray(values, float) - mean) / (variance**0.5 + 1e-9)
     for each in (weights - 1, weights * scores):
         assert abs(each.mean()) <= 4.5 * each.std() / 100 + 1e-3
     assert float(stand_in(law, 0 * z)[0]) == pytest.approx(float(mean), rel=1e-5)
-    if variance > 50:
-        assert scores.mean() == pytest.approx(z, abs=0.1)
+    if min(variance, size) > 50:
+        assert scores.mean() == pytest.approx(float(z), abs=0.1)
 
 
 @jax.jit

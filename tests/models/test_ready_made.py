@@ -34,7 +34,10 @@ def test_contract(name):
         chex.assert_trees_all_equal_structs(params, model.start())
         assert all(np.isfinite(value).all() for value in params.values())
         assert all(rule._holds(np.array(params[key])) for key, rule in model.constraints.items())
-    _, drawn = jax.eval_shape(lambda: smc.simulate(KEY, model, params, 40))
+    inputs = (
+        jax.tree.map(lambda a: a[:40], smc.datasets.measles()[1]) if name == "measles" else None
+    )
+    _, drawn = jax.eval_shape(lambda: smc.simulate(KEY, model, params, 40, inputs=inputs))
     chex.assert_equal_shape([drawn, ys])
 
 

@@ -1,6 +1,7 @@
 """Signs of a funnel's neck. No proposal comes near enough to its axis for weights to show it."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +55,7 @@ def prior_narrows(prior: Prior | JointPrior, points: Points, weights: Values) ->
 
 
 @brief_jit
-def _ties(prior: JointPrior, points: Array, deviations: Array) -> Array:
+def _ties(prior: JointPrior, points: Any, deviations: Any) -> Array:
     """The largest curvature between two coordinates. An independent prior has none."""
 
     def at(free: Array) -> Array:

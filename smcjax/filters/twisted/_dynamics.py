@@ -50,6 +50,7 @@ class Dynamics:
         affine: Whether all noise is Gaussian, and each state is affine in it and in the last.
         counts: None unless draws are tilted. Then a path is that of the model's smooth stand-in,
             which has floats for its integers, and this says which leaves are read as counts.
+        all_tilted: Whether draws are tilted, and none of the transition's is Gaussian.
     """
 
     in_logs: tuple[bool, ...]
@@ -61,6 +62,7 @@ class Dynamics:
     has_edges: bool
     affine: bool = False
     counts: tuple[bool, ...] | None = None
+    all_tilted: bool = False
 
     @classmethod
     def of(cls, step: StepModel) -> Self:
@@ -131,6 +133,7 @@ class Dynamics:
                 smooth=not jumps_in_state(step, x),
                 has_edges=reads(lambda x: support_bounds(step.observation(x, x)), x),
                 counts=tuple(not (is_float(leaf) and normals) for leaf in leaves),
+                all_tilted=not normals,
             )
             still, point = jnp.zeros(found.noise_size, default_float()), found.point(x, x)
             jax.eval_shape(lambda: found.linearized(step, floats, floats, still))
