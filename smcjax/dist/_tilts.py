@@ -97,14 +97,15 @@ def tilted_draw(law: Any, z: Elements, key: Key, pathwise: bool) -> tuple[Elemen
     factor = stop_gradient(jnp.clip(jnp.nan_to_num(_ratio(law, z)[1], nan=1), _LEAST, _MOST))
     if type(law) is Poisson:
         value, score = draw(Poisson(law.rate * factor))
-        log_weights = law.rate * (factor - 1) - jnp.log(factor) * as_float(value)
+        log_weights = law.rate * (factor - 1) - jnp.log1p(factor - 1) * as_float(value)
     elif type(law) is Binomial:
         chance, flipped = _rarer(law)
-        odds = 1 + (factor - 1) / stop_gradient(1 - jnp.where(factor > 1, chance, chance * factor))
-        excess = chance * (odds - 1)
-        rarer, score = draw(Binomial(law.n, probs=chance * odds / (1 + excess)))
+        # The odds are multiplied by 1 + rise, which would lose digits that a large n needs.
+        rise = (factor - 1) / stop_gradient(1 - jnp.where(factor > 1, chance, chance * factor))
+        excess = chance * rise
+        rarer, score = draw(Binomial(law.n, probs=(chance + excess) / (1 + excess)))
         value = jnp.where(flipped & (rarer >= 0), as_count(law.n)[1] - rarer, rarer)
-        log_weights = as_float(law.n) * jnp.log1p(excess) - jnp.log(odds) * as_float(rarer)
+        log_weights = as_float(law.n) * jnp.log1p(excess) - jnp.log1p(rise) * as_float(rarer)
     else:
         size = jnp.broadcast_to(law.concentration, factor.shape)
         factor = jnp.maximum(factor, _LEAST_FOR_GAMMA)

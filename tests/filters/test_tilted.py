@@ -154,8 +154,9 @@ def test_a_tilted_draw_has_the_weight_that_undoes_its_tilt(make, size, p, z):
     assume(not 0 < variance < 0.005)  # Too few of the draws would show so rare an event.
     values, logs = jax.device_get(_many_tilted(law, z))
     weights, scores = np.exp(logs), (np.asarray(values, float) - mean) / (variance**0.5 + 1e-9)
-    for each in (weights - 1, weights * scores):
-        assert abs(each.mean()) <= 4.5 * each.std() / 100 + 1e-3
+    rounding = 1e-7 * mean / variance**0.5 if variance else 0  # That of the mean.
+    for each, slack in ((weights - 1, 1e-4), (weights * scores, 1e-4 + rounding)):
+        assert abs(each.mean()) <= 4.5 * each.std() / 100 + slack
     assert float(stand_in(law, 0 * z)[0]) == pytest.approx(float(mean), rel=1e-5)
     if min(variance, size) > 50:
         assert scores.mean() == pytest.approx(float(z), abs=0.1)
