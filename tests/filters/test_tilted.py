@@ -90,6 +90,24 @@ def test_sub_steps_are_unbiased_and_far_less_noisy():
     )
 
 
+def test_normal_noise_on_a_rate_is_guided_with_the_counts():
+    def transition(p, x, ctx):
+        def step(draw, x, i):
+            rate = p["rate"] * jnp.exp(draw(dist.Normal(0.0, 0.6)))
+            return draw(dist.Binomial(x, p["stay"])) + draw(dist.Poisson(rate))
+
+        return dist.Steps(step, x, 1)
+
+    z, weights = np.polynomial.hermite_e.hermegauss(120)
+    arrivals = stats.poisson.pmf((STATES - STATES[:, None])[..., None], 12 * np.exp(0.6 * z))
+    moves = stats.binom.pmf(STATES, STATES[:, None], 0.6) @ (arrivals @ weights / weights.sum())
+    values = runs(
+        lambda key: smc.log_likelihood(key, model_of(transition), PARAMS, YS, TWISTED), 300
+    )
+    assert_near(np.exp(values - exact(moves)[0]), 1)
+    assert values.var() < 0.2
+
+
 def test_a_transition_of_one_draw_has_the_right_gradient():
     def slope(key):
         call = model_of(branching), PARAMS, YS, TWISTED._replace(num_particles=256)

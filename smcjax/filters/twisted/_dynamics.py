@@ -19,7 +19,7 @@ from smcjax._model.step import StepModel, check_sampler, observation_reads_previ
 from smcjax._model.whitened import Whitened, is_gaussian, noise_size, parts
 from smcjax._numerics.affine import AFFINE, degrees
 from smcjax._numerics.dependence import reads
-from smcjax.dist._base import Distribution, observed_log_prob, support_bounds
+from smcjax.dist._base import Distribution, has_density, observed_log_prob, support_bounds
 from smcjax.dist._custom import Deterministic
 from smcjax.dist._normal import LogNormal
 from smcjax.dist._tilts import NotTiltable, for_any_state
@@ -113,13 +113,14 @@ class Dynamics:
     def _tilted(cls, step: StepModel, x: PyTree, joint: bool) -> Self | None:
         """None unless half the noise can be tilted, the rest is Gaussian, and floats can stand in.
 
-        Mostly Gaussian noise is better drawn jointly, from the twist itself.
+        Gaussian noise is better drawn from the twist itself, which derivatives pass through, if it
+        is most of the noise or stands apart from the counts.
         """
         leaves, floats = jax.tree.leaves(x), as_floats(x)
-        if is_gaussian(step.prior(x)):
+        if is_gaussian(prior := step.prior(x)) or (noise_size(prior) and has_density(prior)):
             return None
         try:
-            initial, transition = order_of(step.prior(None)), order_of(step.prior(x))
+            initial, transition = order_of(step.prior(None)), order_of(prior)
             normals = sum(itertools.compress(*transition))
             if not sum(transition.sizes) or 2 * normals > sum(transition.sizes):
                 return None

@@ -51,9 +51,9 @@ class TwistedFilter(Method):
 
     It guides the `Normal`, `LogNormal` and `MultivariateNormal` parts of the state, singular ones
     too, and such draws in a `dist.Steps` or a `models.diffusion`. Other parts are drawn as they
-    are. If at least half the draws are `Binomial`, `Poisson`, `NegativeBinomial`,
-    `EulerMultinomial`, `Gamma` or `GammaNoise`, and the rest are Gaussian, it tilts each within its
-    family. The observation may be anything with a density.
+    are. If all draws are `Binomial`, `Poisson`, `NegativeBinomial`, `EulerMultinomial`, `Gamma` or
+    `GammaNoise`, it tilts each within its family; with a `dist.Steps`, up to half may be Gaussian.
+    The observation may be anything with a density.
 
     Unless the dynamics are linear and the observation's log-density is concave, or all counts are
     large, separate trial runs show whether the approximation helps. If it does not, the results
