@@ -1,7 +1,7 @@
 """A differentiable particle filter for JAX.
 
 Write a `Model` once. Choose a method, such as `ParticleFilter` or `Kalman`. Then call a task:
-`filter`, `log_likelihood`, `fit`, `posterior`, `smooth` or `forecast`.
+`filter`, `log_likelihood`, `fit`, `posterior`, `compare`, `smooth` or `predict`.
 """
 
 from smcjax import (
@@ -30,8 +30,10 @@ from smcjax._numerics.derivatives import GradientError
 from smcjax._storage.old_pickles import serve_old_paths as _serve_old_paths
 from smcjax._tasks.filter import FilterResult, filter, log_likelihood
 from smcjax._tasks.forecast import ForecastResult, forecast
+from smcjax._tasks.predict import predict
 from smcjax._tasks.simulate import simulate
 from smcjax._version import __version__
+from smcjax.estimation._compare import compare
 from smcjax.estimation._posterior.result import PosteriorResult
 from smcjax.estimation._posterior.task import posterior
 from smcjax.filters._cloud import ParticleState
@@ -78,6 +80,7 @@ __all__ = [
     "TwistedFilter",
     "__version__",
     "batch",
+    "compare",
     "datasets",
     "diagnostics",
     "dist",
@@ -91,6 +94,7 @@ __all__ = [
     "moves",
     "plot",
     "posterior",
+    "predict",
     "proposals",
     "resampling",
     "simulate",

@@ -9,7 +9,6 @@ import smcjax as smc
 from benchmarks.corpus import Case, exact, vector
 from benchmarks.corpus.linear import POSITIVE, UNIT, N, autoregression, named, noise
 from benchmarks.problems import catalogue, panels
-from benchmarks.problems.catalogue import column
 from smcjax import dist
 from tests.support import mechanistic
 
@@ -98,7 +97,7 @@ def parus(mean, *rows):
     def first(xp, p):
         return mean(xp, p, np.log(150), 0), p["s"]
 
-    ys, grid = column("parus.csv", "count"), np.linspace(3.5, 7, 201)
+    ys, grid = smc.datasets.parus(), np.linspace(3.5, 7, 201)
     return _scalar(ys, grid, first, mean, _COUNTED, POSITIVE, "r K s", *rows)
 
 

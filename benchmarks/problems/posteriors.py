@@ -89,7 +89,7 @@ def parus():
         "r": dist.Exponential(0.5),
         "sigma": dist.HalfNormal(1.0),
     }
-    return Case(model, prior, column("parus.csv", "count"))
+    return Case(model, prior, smc.datasets.parus())
 
 
 def epidemic():

@@ -10,9 +10,17 @@ from jaxtyping import Float
 
 from smcjax._core.labels import labelled
 from smcjax._core.records import columns, dataframe, static_field
-from smcjax._core.trees import PyTree
+from smcjax._core.trees import PyTree, index
 from smcjax._fit.panel import COLLAPSED
-from smcjax._fit.result import PROVISIONAL, FitResult, FitTrace, listed_names, message_of
+from smcjax._fit.result import (
+    PROVISIONAL,
+    FitResult,
+    FitTrace,
+    listed_names,
+    message_of,
+    num_free,
+    provenance,
+)
 from smcjax._likelihood.columns import Columns
 from smcjax._likelihood.likelihood import Likelihood
 from smcjax._likelihood.natural import element_table, is_real, names_of, on_device, panel_estimates
@@ -103,7 +111,12 @@ class PanelFit(FitResult):
             chosen_method=self.chosen_method,
             plan=self.plan,
             provisional=self.provisional,
+            _constraints=self._constraints,
+            _sample=index(self._sample, slice(number, number + 1)),
         )
+
+    def _approximated(self) -> int:
+        return num_free(self.series(0)) or 1
 
     def series_dataframe(self) -> Any:
         """A pandas DataFrame with a row for each series: its verdict, and its own estimates."""
@@ -171,5 +184,6 @@ def panel_fit(
         _per_series=members.per_series,
         _series_names=members.names,
         _separate=not layout.shared,
+        **provenance(likelihood),
     )
     return labelled(result, None, likelihood.extent)

@@ -1,5 +1,8 @@
 """What a fit returns, and how it says that it ended."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -10,12 +13,14 @@ from jaxtyping import Float, Int
 from smcjax._core.labels import labelled
 from smcjax._core.records import Record, columns, dataframe, may_come_later, static_field
 from smcjax._core.trees import is_traced
-from smcjax._core.types import Params, Scalar
+from smcjax._core.types import Params, PyTree, Scalar
 from smcjax._core.warnings import warn
+from smcjax._fit.approximation import Approximation, Derived
 from smcjax._fit.constant import constant_series
 from smcjax._fit.objective import degeneracy_advice
 from smcjax._likelihood.likelihood import Likelihood
 from smcjax._likelihood.natural import (
+    element_table,
     estimate_frame,
     estimate_rows,
     estimates,
@@ -23,6 +28,11 @@ from smcjax._likelihood.natural import (
     on_device,
     stacked_params,
 )
+from smcjax._likelihood.sample import Sample, sample_of
+from smcjax._likelihood.uncertain import Uncertain
+from smcjax._likelihood.varying import Varying
+from smcjax._model.constraints import Constraint, as_given
+from smcjax._model.model import check_function
 from smcjax._optimize.evaluation import SOUND
 from smcjax._optimize.loop import Outcome
 from smcjax._optimize.stopping import absorb_interrupt
@@ -37,6 +47,7 @@ from smcjax.filters._status import _ADVICE, Status
 # A message names at most so many parameters.
 _MOST_NAMES = 12
 PROVISIONAL = " The standard errors are provisional: they are the best that were known by then."
+_ON_BOUNDARY = "The maximum was found, on the boundary"
 _FAR_START = " The start was very poor, which may be the cause: try one on the scale of the data."
 
 
@@ -60,8 +71,11 @@ class FitTrace(Record):
         return dataframe(table | columns("params", self.params))
 
 
-class FitResult(Record):
+class FitResult(Record, Uncertain):
     """What `fit` found. It prints as a table of estimates.
+
+    The table's 95% intervals are normal ones on a scale that is free of each constraint, such as
+    the logarithm of a positive parameter, so they stay inside its range.
 
     Attributes:
         params: The estimates, shaped like the start.
@@ -98,14 +112,85 @@ class FitResult(Record):
     chosen_method: Method | None = static_field(default=None)
     plan: Plan | None = static_field(default=None)
     provisional: bool = static_field(default=False)
+    _: dataclasses.KW_ONLY
+    # Those of the estimated leaves, by their numbers. Release b5efd2d saved neither of these.
+    _constraints: tuple[tuple[int, Constraint], ...] = static_field(default=(), repr=False)
+    _sample: Sample | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def aic(self) -> float:
+        """The criterion of Akaike (1974), 2k - 2 `log_likelihood`, for k free parameters."""
+        return 2 * num_free(self) - 2 * float(self.log_likelihood)
+
+    @property
+    def bic(self) -> float:
+        """That of Schwarz (1978), k log n - 2 `log_likelihood`, for n observed values.
+
+        It is NaN for a result that was saved without its n.
+        """
+        size = np.nan if self._sample is None else max(np.sum(self._sample.sizes), 1)
+        return num_free(self) * float(np.log(size)) - 2 * float(self.log_likelihood)
+
+    def derive(self, function: Callable[[Params], PyTree]) -> Derived:
+        """A function of the parameters at the estimates, with standard errors by the delta method.
+
+        Args:
+            function: `params` -> a number, an array or any pytree of them, written with
+                `jax.numpy`.
+
+        Returns:
+            An `estimation.Derived`, with `value` and `standard_error`. It prints as a table.
+
+        Example:
+            >>> import jax, smcjax as smc
+            >>> model, ys = smc.models.local_level(), smc.datasets.nile()
+            >>> found = smc.fit(jax.random.key(0), model, model.start(ys), ys)
+            >>> ratio = found.derive(lambda p: p["level_variance"] / p["observation_variance"])
+            >>> f"{ratio.value:.2f} ({ratio.standard_error:.2f})"
+            '0.10 (0.10)'
+        """
+        check_function("derive's function", function, "p")
+        return self._approximation.derive(function)
+
+    @functools.cached_property
+    def _approximation(self) -> Approximation:
+        if not is_one_result(self.log_likelihood):
+            raise ValueError("This takes one fit, outside jax.jit. Index a batch of fits first.")
+        return Approximation(self.params, self.names, self.covariance, self._constraints)
+
+    def _intervals(self) -> dict[str, tuple[float, float]]:
+        """Those of the estimates that have a standard error and a known range."""
+        table = element_table(self.standard_errors)
+        errors = np.array([table.get(name, np.nan) for name in self.names])
+        if not self._constraints or np.isnan(errors).all():
+            return {}
+        rows = zip(self.names, errors, *self._approximation.intervals(errors), strict=True)
+        return {name: (low, high) for name, error, low, high in rows if 0 < error < np.inf}
+
+    def _centre(self) -> Params:
+        return self.params
+
+    def _draws(self, rng: np.random.Generator, count: int) -> Varying:
+        if not self._approximation.is_known:
+            warn(
+                "The fit has no standard errors, so its estimates were taken as known, and the "
+                "intervals are too narrow. Its message says why."
+            )
+        return self._approximation.draws(rng, count)
+
+    def _approximated(self) -> int:
+        return num_free(self)
 
     def _rows(self) -> list[tuple[str, ...]]:
         if not is_one_result(self.log_likelihood):
             return super()._rows()
         error = float(self.log_likelihood_error)
         noise = f"± {error:.2g} (Monte Carlo)" if error > 0 else ""
-        rows = estimate_rows(self.params, self.standard_errors, self.names, self.provisional)
-        return [*rows, ("log-likelihood", f"{float(self.log_likelihood):.3f}", noise)]
+        table = self.params, self.standard_errors, self.names, self.provisional, self._intervals()
+        totals = [("log-likelihood", f"{float(self.log_likelihood):.3f}", noise)]
+        if self._sample is not None:
+            totals += [("AIC", f"{self.aic:.2f}", ""), ("BIC", f"{self.bic:.2f}", "")]
+        return estimate_rows(*table) + totals
 
     def _notes(self) -> list[str]:
         chosen = (
@@ -114,8 +199,11 @@ class FitResult(Record):
         return [*super()._notes(), *chosen, self.message]
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with the `estimate` and `standard_error` of each parameter."""
-        return estimate_frame(self.params, self.standard_errors)
+        """A pandas DataFrame of each parameter's `estimate`, `standard_error` and 95% interval.
+
+        That runs from `lower` to `upper`.
+        """
+        return estimate_frame(self.params, self.standard_errors, self._intervals())
 
 
 may_come_later(FitResult, "method")
@@ -124,6 +212,31 @@ may_come_later(FitResult, "method")
 def is_one_result(scalar: object) -> bool:
     """Whether a result's `scalar` still is one, and was not traced, stacked or mapped away."""
     return isinstance(scalar, jax.Array | np.ndarray) and not is_traced(scalar) and not scalar.ndim
+
+
+def num_free(fit: FitResult) -> int:
+    return fit._approximation.num_free
+
+
+def is_on_boundary(fit: FitResult) -> bool:
+    return fit.message.startswith(_ON_BOUNDARY)
+
+
+def bounded_names(fit: FitResult, other: FitResult) -> list[str]:
+    """The parameters that `fit` estimates, and that `other` lacks or holds at an end of a range."""
+    held, estimated = element_table(other.params), set(other.names)
+    return [
+        name
+        for name, *ends in zip(fit.names, *fit._approximation.ranges[1:], strict=True)
+        if name not in estimated
+        and (held[name] in ends if name in held else np.isfinite(ends).any())
+    ]
+
+
+def provenance(likelihood: Likelihood) -> dict[str, Any]:
+    """The private fields of a fit of `likelihood`."""
+    rules = tuple((slot.leaf, as_given(slot.constraint)) for slot in likelihood.transform.slots)
+    return {"_constraints": rules, "_sample": sample_of(likelihood)}
 
 
 def fit_result(likelihood: Likelihood, choice: Choice, found: Maximum) -> FitResult:
@@ -155,6 +268,7 @@ def fit_result(likelihood: Likelihood, choice: Choice, found: Maximum) -> FitRes
         + PROVISIONAL * provisional,
         plan=Plan(found.log) if found.log else None,
         provisional=provisional,
+        **provenance(likelihood),
     )
     return labelled(result, None, likelihood.extent)
 
@@ -220,7 +334,7 @@ def message_of(found: Maximum, suspects: str, constant: str) -> str:
         )
     if outcome is Outcome.BOUNDARY:
         return (
-            f"The maximum was found, on the boundary of the range of {suspects}, or where the "
+            f"{_ON_BOUNDARY} of the range of {suspects}, or where the "
             "boundary fits as well. No standard error holds there, so this does not count as "
             "converged; the other standard errors take that value as known. Hold it with fixed=, "
             f"or simplify the model.{f' Note that {constant}.' if constant else ''}"

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
+from scipy.sparse import csc_array
 
 from smcjax._core.records import Record
 
@@ -44,3 +45,13 @@ class PanelCovariance(Record):
 
     def __jax_array__(self) -> Array:
         return jax.device_put(self[:])
+
+
+def sparse_root(covariance: PanelCovariance) -> tuple[csc_array, np.ndarray]:
+    """A matrix R with R Rᵀ the `covariance`, and its rows (K,) that are zero in place of NaN."""
+    roots, shared = np.asarray(covariance.roots, float), int(covariance.shared)
+    rows, places = np.indices(roots.shape)
+    own = (roots.shape[1] - shared) * np.asarray(covariance.owners)[:, None]
+    columns, unknown = np.where(places < shared, places, places + own), np.isnan(roots).any(1)
+    entries = np.where(unknown[:, None], 0, roots)
+    return csc_array((entries.ravel(), (rows.ravel(), columns.ravel()))), unknown

@@ -31,8 +31,12 @@ _LEAST_SAVING = 0.2
 # and at least so many steps.
 _FEWEST_SAVED = 1000
 
-# (the key of a series, the parameters that it sees, the series) -> any pytree
-Task: TypeAlias = Callable[[Key, Params, Series], PyTree]
+# (the key of a series, the parameters that it sees, the series, any more) -> any pytree
+Task: TypeAlias = Callable[..., PyTree]
+
+
+class BySeries(Varying):
+    """A further argument of a `Task`. The leaves numbered `leaves` have a row for each series."""
 
 
 class Group(Record):
@@ -81,17 +85,20 @@ class Members(Record):
         number = int(np.argmax(lengths_of(self.panel))) if number is None else number
         return Varying(params, self.per_series).row(number), member_of(self.panel, number)
 
-    def run(self, task: Task, key: Key, model: Model, params: Params, method: Method) -> list[Any]:
+    def run(
+        self, task: Task, key: Key, model: Model, params: Params, method: Method, *rest: PyTree
+    ) -> list[Any]:
         """For each group, the results of its series, stacked."""
         varying = Varying(params, self.per_series)
 
-        def one(place: Integer, varying: Varying, group: Group) -> PyTree:
+        def one(place: Integer, varying: Varying, group: Group, *rest: PyTree) -> PyTree:
             number = take(group.numbers, place)
-            return task(prng.fold_in(key, number), varying.row(number), group.member(place))
+            own = (part.row(number) if isinstance(part, BySeries) else part for part in rest)
+            return task(prng.fold_in(key, number), varying.row(number), group.member(place), *own)
 
         def of_group(group: Group) -> PyTree:
             like = key, model, varying.row(0), group.member(jnp.int32(0)), method
-            return spread(one, len(group.numbers), self.layout, like, varying, group)
+            return spread(one, len(group.numbers), self.layout, like, varying, group, *rest)
 
         return list(map(of_group, self.groups))
 

@@ -1,6 +1,6 @@
 """From the free vector to the user's parameters: estimates, standard errors and their names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -33,11 +33,11 @@ def is_real(leaf: object) -> bool:
     return bool(jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.number))
 
 
-def element_table(tree: PyTree) -> dict[str, float]:
-    """Each number in `tree`, by the name that a fit's table gives it."""
+def element_table(tree: PyTree, root: str = "params") -> dict[str, float]:
+    """Each number in `tree`, by its name in a table. An array that has none is called `root`."""
     numbers = jax.tree.map(lambda leaf: leaf if is_real(leaf) else None, tree)
     table = columns("", numbers, leading_axes=0)
-    return {name if name[:1] not in "[" else f"params{name}": float(v) for name, v in table.items()}
+    return {name if name[:1] not in "[" else root + name: float(v) for name, v in table.items()}
 
 
 @brief_jit
@@ -218,23 +218,40 @@ def _touched(transform: ParameterTransform, coordinates: Mask) -> Bool[np.ndarra
 
 
 def estimate_rows(
-    params: Params, errors: PyTree, names: tuple[str, ...], provisional: bool = False
+    params: Params,
+    errors: PyTree,
+    names: tuple[str, ...] | None = None,
+    provisional: bool = False,
+    intervals: Mapping[str, tuple[float, float]] | None = None,
+    root: str = "params",
 ) -> list[tuple[str, ...]]:
-    """The printed table of estimates."""
-    rows: list[tuple[str, ...]] = [
-        ("", "estimate", "provisional " * provisional + "standard error")
-    ]
-    values, spreads, estimated = element_table(params), element_table(errors), set(names)
+    """The printed table of estimates. Those that are not among the `names` were fixed."""
+    headings = "estimate", "provisional " * provisional + "standard error"
+    rows: list[tuple[str, ...]] = [("", *headings, *["95% interval"] * bool(intervals))]
+    values, spreads = element_table(params, root), element_table(errors, root)
+    estimated = set(values if names is None else names)
     for name in list(values)[:_MOST_ROWS]:
         shown = "none" if np.isnan(spreads[name]) else f"{spreads[name]:.3g}"
         rows.append((name, f"{values[name]:.6g}", shown if name in estimated else "fixed"))
+        if intervals and name in intervals:
+            # The ends need the digits that tell them from the estimate.
+            digits = 3 + int(np.log10(max(abs(values[name]) / spreads[name], 1)))
+            rows[-1] += (" to ".join(f"{float(f'{e:.{digits}g}'):.9g}" for e in intervals[name]),)
     return rows + [(f"and {len(values) - _MOST_ROWS} more",)] * (len(values) > _MOST_ROWS)
 
 
-def estimate_frame(params: Params, errors: PyTree) -> Any:
+def estimate_frame(
+    params: Params,
+    errors: PyTree,
+    intervals: Mapping[str, tuple[float, float]] | None = None,
+    root: str = "params",
+) -> Any:
     """That table as a pandas DataFrame."""
-    values, spreads = element_table(params), element_table(errors)
-    table = {"estimate": list(values.values()), "standard_error": list(spreads.values())}
+    values, spreads = element_table(params, root), element_table(errors, root)
+    table: dict[str, Any] = {"estimate": [*values.values()], "standard_error": [*spreads.values()]}
+    if intervals is not None:
+        ends = [intervals.get(name, (np.nan, np.nan)) for name in values]
+        table["lower"], table["upper"] = np.transpose(ends)
     return dataframe(table, list(values))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,14 @@ class Constraint(Settings):
         """Which free numbers have an effect, and which elements they move."""
         return True, True
 
+    def _range(self, shape: tuple[int, ...]) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """The ends between which each element lies, whatever the others are."""
+        return -math.inf, math.inf
+
+    def _count(self, moves: np.ndarray) -> int:
+        """The free numbers behind the elements that `moves` marks."""
+        return int(moves.sum())
+
     def _to_free(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         return value
 
@@ -69,6 +77,9 @@ class Interval(Constraint):
 
     def _holds(self, value: np.ndarray) -> bool:
         return bool(((value > self.low) & (value < self.high)).all())
+
+    def _range(self, shape: tuple[int, ...]) -> tuple[float, float]:
+        return self.low, self.high
 
     def _to_free(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         below, above = self._bounded
@@ -125,6 +136,12 @@ class Simplex(Constraint):
     def _at(self, value: np.ndarray) -> Constraint:
         return self if value.all() else SparseSimplex(value > 0)
 
+    def _range(self, shape: tuple[int, ...]) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _count(self, moves: np.ndarray) -> int:
+        return int(moves.sum() - moves.any(-1).sum())
+
     def _to_free(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.log(value[..., :-1]) - jnp.log(value[..., -1:])
 
@@ -177,6 +194,12 @@ class PositiveDefinite(Constraint):
         )
         return bool(symmetric and (np.linalg.eigvalsh(value) > 0).all())
 
+    def _range(self, shape: tuple[int, ...]) -> tuple[np.ndarray, float]:
+        return np.where(np.eye(shape[-1]), 0, -math.inf), math.inf
+
+    def _count(self, moves: np.ndarray) -> int:
+        return int(np.tril(moves).sum())
+
     def _entries(self, free: Float[Array, "..."]) -> tuple[int, np.ndarray, np.ndarray]:
         size = math.isqrt(2 * free.shape[-1])
         return size, *np.tril_indices(size)
@@ -199,6 +222,51 @@ class PositiveDefinite(Constraint):
     def _log_jacobian(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
         size, rows, columns = self._entries(free)
         return size * math.log(2) + (size + 1) * free[..., np.flatnonzero(rows == columns)].sum(-1)
+
+
+class Stationary(Constraint):
+    """The coefficients of a stationary autoregression, along the last axis.
+
+    Its partial autocorrelations lie between -1 and 1 (Barndorff-Nielsen and Schou, 1973).
+    """
+
+    _elementwise: ClassVar[bool] = False
+    _PARTIAL: ClassVar[Interval] = Interval(-1, 1)
+
+    def _holds(self, value: np.ndarray) -> bool:
+        with np.errstate(all="ignore"):
+            return bool(value.ndim) and self._PARTIAL._holds(np.stack(self._partials(value)))
+
+    def _range(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        # The coefficients of (1 + z)^p, which has all its roots on the circle, are the largest.
+        ends = np.array([math.comb(shape[-1], k + 1) for k in range(shape[-1])], float)
+        return -ends, ends
+
+    def _partials(self, value: Any) -> list[Any]:
+        found = []
+        while value.shape[-1]:
+            rest, last = value[..., :-1], value[..., -1:]
+            found.append(last[..., 0])
+            value = (rest + last * rest[..., ::-1]) / (1 - last**2)
+        return found[::-1]
+
+    def _to_free(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self._PARTIAL._to_free(jnp.stack(self._partials(value), -1))
+
+    def _from_free(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        value, partials = free[..., :0], self._PARTIAL._from_free(free)
+        for last in jnp.split(partials, free.shape[-1], -1):
+            value = jnp.concatenate([value - last * value[..., ::-1], last], -1)
+        return value
+
+    def _log_jacobian(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        # The step from k coefficients to k + 1 has the eigenvalues 1 - r and 1 + r (Jones, 1987).
+        orders, partials = np.arange(free.shape[-1]), self._PARTIAL._from_free(free)
+        terms = (
+            jnp.log1p(sign * partials) * np.broadcast_to(times, free.shape).astype(free.dtype)
+            for sign, times in ((-1, (orders + 1) // 2), (1, orders // 2))
+        )
+        return sum(terms, self._PARTIAL._log_jacobian(free)).sum(-1)
 
 
 # The rest of the library asks a constraint through these, so that its hooks need not be public.
@@ -237,3 +305,16 @@ def constrain(constraint: Constraint, free: Float[Array, "..."]) -> Float[Array,
 
 def log_jacobian(constraint: Constraint, free: Float[Array, "..."]) -> Float[Array, "..."]:
     return constraint._log_jacobian(free)
+
+
+def range_of(constraint: Constraint, shape: tuple[int, ...]) -> list[np.ndarray]:
+    return [np.broadcast_to(end, shape) for end in constraint._range(shape)]
+
+
+def count_free(constraint: Constraint, moves: np.ndarray) -> int:
+    return constraint._count(moves)
+
+
+def as_given(constraint: Constraint) -> Constraint:
+    """The inverse of `narrowed`."""
+    return Simplex() if isinstance(constraint, SparseSimplex) else constraint

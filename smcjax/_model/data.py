@@ -99,17 +99,19 @@ class PaddedData(StepData):
     forward_only: bool = static_field()
 
 
-def as_inputs(inputs: Data, num_steps: int, compare_labels: bool = True) -> PyTree:
+def as_inputs(
+    inputs: Data, num_steps: int, compare_labels: bool = True, name: str = "inputs"
+) -> PyTree:
     """`inputs` as arrays, which must have a row for each of `num_steps` steps."""
-    given, inputs = inputs, as_arrays("inputs", inputs)
+    given, inputs = inputs, as_arrays(name, inputs)
     if any(leaf.shape[:1] != (num_steps,) for leaf in jax.tree.leaves(inputs)):
         raise ValueError(
-            f"inputs must have one row for each of the {num_steps} steps, but it is "
+            f"{name} must have one row for each of the {num_steps} steps, but it is "
             f"{describe(inputs)}. Time is the leading axis; a constant belongs in params."
         )
     if compare_labels:
         shared_labels(inputs=given)
-    warn_of_rounding("inputs", given, inputs)
+    warn_of_rounding(name, given, inputs)
     return inputs
 
 
@@ -155,7 +157,7 @@ def as_series(ys: Data, inputs: Data = None, mask: Data = None, task: str = "Thi
     series = Series(
         ys, _as_mask(mask, ys, 1), as_inputs(inputs, len(leaves[0]), compare_labels=False)
     )
-    warn_of_rounding("ys", given["ys"], _without_masked(series), kinds="fiu")
+    warn_of_rounding("ys", given["ys"], without_masked(series), kinds="fiu")
     _compare_columns(given["ys"], mask, 1)
     return labelled(series, shared_labels(**given))
 
@@ -177,7 +179,7 @@ def from_series(result: AnyRecord, series: Series, *, steps: bool = True) -> Any
     return labelled(result, labels_of(series) if steps else None, extent(series))
 
 
-def _without_masked(series: Series) -> PyTree:
+def without_masked(series: Series) -> PyTree:
     """The observations on the host, with NaN for what the mask hides, which may be anything."""
     if series.mask is None or is_traced(series):
         return series.ys

@@ -64,9 +64,9 @@ class Panel(ManySeries):
         per_series: PyTree = (),
     ) -> None:
         names = tuple(series) if isinstance(series, dict) else None
-        ys = _as_list("ys", series, names)
+        ys = as_list("ys", series, names)
         others = [
-            [None] * len(ys) if given is None else _as_list(name, given, names, len(ys))
+            [None] * len(ys) if given is None else as_list(name, given, names, len(ys))
             for name, given in (("inputs", inputs), ("mask", mask))
         ]
         members = []
@@ -173,7 +173,7 @@ def as_data(ys: Data, inputs: Data, mask: Data) -> Series | Panel:
     return ys
 
 
-def _as_list(
+def as_list(
     name: str, given: Any, names: tuple[Hashable, ...] | None, count: int | None = None
 ) -> list[Any]:
     if isinstance(given, dict) and names is not None and set(given) == set(names):

@@ -23,6 +23,8 @@ PLAIN = ParticleFilter(1024)
 NOISELESS = ParticleFilter(1, ess_threshold=0, gradient=Pathwise())
 # At least so many points of a rule for random effects have weight.
 _SHARERS = 4
+# A twisted filter at each of many draws has this many times fewer particles.
+_POOLED = 8
 # Its search is a fit's, so that one program serves both.
 _TWISTED = TwistedFilter()._replace(_trackers=TwistedFilter().num_particles)
 
@@ -79,6 +81,13 @@ def at_each_point(method: Method) -> Method:
     return method._replace(
         num_particles=max(count // _SHARERS, 1), **{"_fallback": fallback} if fallback else {}
     )
+
+
+def at_each_draw(method: Method) -> Method:
+    """A default method for the draws of the parameters, whose paths are pooled."""
+    if not isinstance(method, TwistedFilter):
+        return method  # A small plain filter is biased, however many are pooled.
+    return method._replace(num_particles=method.num_particles // _POOLED)
 
 
 def method_for(

@@ -27,6 +27,7 @@ from smcjax._core.types import (
     State,
 )
 from smcjax._core.warnings import warn
+from smcjax._likelihood.varying import Varying
 from smcjax._model.data import StepData, as_inputs, check_same_observation, time_index
 from smcjax._model.model import Model, check_model, plain_model, plain_state
 from smcjax._model.step import StepModel
@@ -48,7 +49,7 @@ from smcjax.filters._method import (
 
 _CALL = "forecast(key, model, params, state, horizon)"
 # By default a forecast's mean is right to at least 1/64 of a standard deviation.
-_LEAST_SAMPLES = 4096
+LEAST_SAMPLES = 4096
 _NO_GRADIENT = (
     "forecast has no gradient: its draws start from resampled states. To differentiate predicted "
     "means, call smcjax.filter with state= on observations that are all NaN."
@@ -56,7 +57,7 @@ _NO_GRADIENT = (
 
 
 class ForecastResult(Record):
-    """What `forecast` drew. Row h is h + 1 steps after the state. M is the number of draws.
+    """What `predict` or `forecast` drew. Row h is h + 1 steps ahead. M is the number of draws.
 
     The fields about observations are None if the model's observation cannot be drawn from.
 
@@ -115,6 +116,8 @@ def forecast(
 ) -> ForecastResult:
     """Draws future states and observations, given all that a filter has seen.
 
+    This serves a stream. `predict` goes straight from the data, and allows for estimation error.
+
     Args:
         key: A JAX key.
         model: The model.
@@ -150,46 +153,52 @@ def forecast(
         raise ValueError("state holds a batch of states. Index it, or use jax.vmap.")
     horizon = whole_number("horizon", horizon)
     if num_samples is None:
-        num_samples = max(_LEAST_SAMPLES, cloud_size(state))
+        num_samples = max(LEAST_SAMPLES, cloud_size(state))
     sizes = {"horizon": horizon, "num_samples": whole_number("num_samples", num_samples)}
-    labels = _future_labels(state, inputs, horizon)
+    length = None if is_traced(state) else int(state.t) + 1
+    labels = future_labels(labels_of(state), length, inputs, horizon)
     inputs = as_inputs(inputs, horizon)
-    result, failed = _forecast(key, model, params, state, inputs, as_levels(quantiles), **sizes)
-    if not is_traced(result):
-        means = jax.tree.leaves((result.mean, result.observation_mean))
-        finite = np.all([np.isfinite(leaf).reshape(horizon, -1).all(1) for leaf in means], axis=0)
-        if not finite.all():
-            warn(
-                f"The forecast is NaN or infinite at row {finite.argmin()}, as after a filter that "
-                f"failed. {FAILED_DRAW}"
-            )
-            result = result._replace(
-                states=as_nan(failed[0], result.states),
-                observations=as_nan(failed[1], result.observations),
-                quantiles=as_nan(failed[0].any(1), result.quantiles),
-                observation_quantiles=as_nan(failed[1].any(1), result.observation_quantiles),
-            )
-    return labelled(result, labels)
+    found = from_state(key, model, params, state, inputs, as_levels(quantiles), **sizes)
+    return labelled(with_failures(*found), labels)
 
 
-def _future_labels(state: FilterState, inputs: PyTree, horizon: int) -> Labels | None:
-    """The labels of `inputs`, unless they only count its rows; or else those that come next."""
+def with_failures(result: ForecastResult, failed: tuple[Array, Array]) -> ForecastResult:
+    """Unless it is traced, `result` with NaN for the draws that `failed`, and a warning."""
+    if is_traced(result):
+        return result
+    # In a panel, the series come before the rows.
+    rows = np.shape(failed[0])[:-1]
+    means = jax.tree.leaves((result.mean, result.observation_mean))
+    finite = np.all([np.isfinite(leaf).reshape(*rows, -1).all(-1) for leaf in means], axis=0)
+    if finite.all():
+        return result
+    warn(
+        f"The forecast is NaN or infinite at row {finite.argmin() % rows[-1]}, as after a filter "
+        f"that failed. {FAILED_DRAW}"
+    )
+    return result._replace(
+        states=as_nan(failed[0], result.states),
+        observations=as_nan(failed[1], result.observations),
+        quantiles=as_nan(failed[0].any(-1), result.quantiles),
+        observation_quantiles=as_nan(failed[1].any(-1), result.observation_quantiles),
+    )
+
+
+def future_labels(
+    past: Labels | None, length: int | None, inputs: PyTree, horizon: int
+) -> Labels | None:
+    """The labels of `inputs`, unless they only count its rows; or else those after the `past`."""
     given = time_index(inputs)
     if given is not None and not (given.dtype.kind == "i" and list(given) == list(range(horizon))):
         return from_index(given)
-    ahead = following(labels_of(state), horizon)
+    ahead = following(past, horizon)
     # Labels that only count the steps say nothing that `steps` does not.
-    counts = (
-        ahead is not None
-        and not is_traced(state)
-        and ahead.kind == "plain"
-        and ahead.values.dtype.kind == "i"
-    )
-    return None if ahead is None or (counts and ahead.values[0] == int(state.t) + 1) else ahead
+    counts = ahead is not None and ahead.kind == "plain" and ahead.values.dtype.kind == "i"
+    return None if ahead is None or (counts and ahead.values[0] == length) else ahead
 
 
 @jit
-def _forecast(
+def from_state(
     key: Key,
     model: Model,
     params: Params,
@@ -201,18 +210,47 @@ def _forecast(
     num_samples: int,
 ) -> tuple[ForecastResult, tuple[Array, Array]]:
     """The result, and which of its states and of its observations have failed."""
-    start_key, key = prng.split(prng.stream(key, prng.Stream.FORECAST))
-    times = state.t + 1 + jnp.arange(horizon, dtype=jnp.int32)
-    steps = prng.fold_in(key, times), times, inputs
+    key = prng.stream(key, prng.Stream.FORECAST)
     log_weights = jnp.full(num_samples, -math.log(num_samples), default_float())
-    keys = prng.particle_keys(prng.fold_in(key, np.uint32(2**32 - 1)), num_samples)
-    xs = jax.vmap(functools.partial(plain_state, model))(
-        keys, sample_states(state, start_key, num_samples)
+    start = ParticleState(
+        state.t, state.y, plain_states(key, model, state, num_samples), log_weights
     )
+    call = prng.split(key)[1], model, Varying(params), None, start, inputs, levels, horizon
+    result, failed = paths_after(*call)
+    return guard(
+        result, (params, state, result.mean, result.observation_mean), _NO_GRADIENT
+    ), failed
+
+
+def plain_states(key: Key, model: Model, state: FilterState, count: int) -> Particles:
+    """Equally weighted draws from `state`, as the model that is simulated has them."""
+    start_key, key = prng.split(key)
+    keys = prng.particle_keys(prng.fold_in(key, np.uint32(2**32 - 1)), count)
+    return jax.vmap(functools.partial(plain_state, model))(
+        keys, sample_states(state, start_key, count)
+    )
+
+
+def paths_after(
+    key: Key,
+    model: Model,
+    params: Varying,
+    owners: Data,
+    start: ParticleState,
+    inputs: PyTree,
+    levels: Float[Array, " Q"] | None,
+    horizon: int,
+) -> tuple[ForecastResult, tuple[Array, Array]]:
+    """A path from each particle of `start`, with the row of `params` that `owners` (M,) names."""
+    times = start.t + 1 + jnp.arange(horizon, dtype=jnp.int32)
+    steps = prng.fold_in(key, times), times, inputs
+    xs, log_weights, num_samples = start.particles, start.log_weights, cloud_size(start)
     model = plain_model(model)
 
-    def draw(key: Key, t: Integer, inputs: PyTree, x_prev: State, y_prev: Observation) -> Drawn:
-        step = StepModel(model, params, StepData(t, None, None, inputs, y_prev))
+    def draw(
+        key: Key, t: Integer, inputs: PyTree, owner: Integer, x_prev: State, y_prev: Observation
+    ) -> Drawn:
+        step = StepModel(model, params.row(owner), StepData(t, None, None, inputs, y_prev))
         if not has_sampler(step.observation(x_prev, x_prev)):
             x, failed = _draw_unobserved(key, step, x_prev)
             return Drawn(x, None, failed, failed)
@@ -225,7 +263,9 @@ def _forecast(
     ) -> tuple[PyTree, PyTree]:
         key, t, inputs = row
         keys = prng.particle_keys(key, num_samples)
-        xs, ys, *failed = jax.vmap(draw, (0, None, None, 0, 0))(keys, t, inputs, *previous[:2])
+        xs, ys, *failed = jax.vmap(draw, (0, None, None, 0, 0, 0))(
+            keys, t, inputs, owners, *previous[:2]
+        )
         lost = previous[2] | failed[0]
         unseen, cloud = lost | failed[1], ParticleState(t, None, xs, log_weights)
         rows = {"states": xs, "observations": ys}
@@ -241,7 +281,7 @@ def _forecast(
         y_prev = previous[1] if ys is None else _promote(ys, previous[1])
         return (xs, y_prev, lost), (rows, (lost, unseen))
 
-    ys = jax.tree.map(lambda y: jnp.broadcast_to(y, (num_samples, *y.shape)), state.y)
+    ys = jax.tree.map(lambda y: jnp.broadcast_to(y, (num_samples, *y.shape)), start.y)
     lost = jnp.zeros(num_samples, bool)
     after, _ = jax.eval_shape(advance, (xs, ys, lost), index(steps, 0))
     check_fits(
@@ -251,8 +291,7 @@ def _forecast(
     )
     _, (rows, failed) = jax.lax.scan(advance, (xs, _promote(ys, after[1]), lost), steps)
     result = ForecastResult(log_weights=log_weights, quantile_levels=levels, steps=times, **rows)
-    watched = params, state, result.mean, result.observation_mean
-    return guard(result, watched, _NO_GRADIENT), failed
+    return result, failed
 
 
 def _spoilt(failed: Array, summaries: PyTree) -> PyTree:

@@ -32,14 +32,14 @@ _ZERO_PAST_THE_END = ("log_likelihood_increments", "ess", "resampled")
 
 
 class PanelResult(Record):
-    """What `filter` or `smooth` found for S series, the longest of which has T steps.
+    """What `filter`, `smooth` or `predict` found for S series, of at most T steps.
 
     Attributes:
         log_likelihood: That of the whole panel: the sum over its series.
-        stacked: A `FilterResult` or a `SmoothResult` with a leading axis (S,) on every field. Past
+        stacked: The task's result for one series, with a leading axis (S,) on every field. Past
             the end of a series its increments are 0, and its means, variances and quantiles repeat
             the last.
-        lengths: The number of steps in each series.
+        lengths: The number of steps in each series, or in its forecast.
         names: Those of the series, if they were given any.
     """
 
@@ -69,14 +69,28 @@ class PanelResult(Record):
         return labelled(one, labels)
 
     def to_dataframe(self) -> DataFrame:
-        """A pandas DataFrame with a row for each series. `series(i)` has one for each step."""
+        """A pandas DataFrame with a row for each series. `series(i)` has one for each step.
+
+        A forecast's has a row for each series and step ahead.
+        """
+        if _is_forecast(self.stacked):
+            tables = [self.series(k).to_dataframe() for k in range(len(self.lengths))]
+            import pandas
+
+            return pandas.concat(tables, keys=self.names or range(len(tables)), names=["series"])
         names = "log_likelihood", "status", "failed_at"
         table = {name: np.asarray(getattr(self.stacked, name)) for name in names}
         return dataframe({"length": self.lengths, **table}, self.names)
 
 
 def _timed(result: Record) -> dict[str, PyTree]:
-    return {name: part for name, part in vars(result).items() if name not in _WITHOUT_TIME}
+    # The paths of a forecast keep their weights from step to step.
+    others = _WITHOUT_TIME + ("log_weights",) * _is_forecast(result)
+    return {name: part for name, part in vars(result).items() if name not in others}
+
+
+def _is_forecast(result: Record) -> bool:
+    return hasattr(result, "observations")
 
 
 @jit
@@ -97,7 +111,7 @@ def on_each_series(
     """
     longest = int(lengths_of(members.panel).max())
 
-    def of_series(key: Key, params: Params, series: Series) -> PyTree:
+    def of_series(key: Key, params: Params, series: Series, *rest: PyTree) -> PyTree:
         result, summary = task(key, model, params, series, method, *rest, **options)
 
         def padded(name: str, part: PyTree) -> PyTree:
@@ -115,7 +129,7 @@ def on_each_series(
             )
         return result, summary
 
-    stacked, summary = members.in_order(members.run(of_series, key, model, params, method))
+    stacked, summary = members.in_order(members.run(of_series, key, model, params, method, *rest))
     total = accurate_sum(summary.log_likelihood)
     return jnp.where(total == -jnp.inf, -jnp.inf, total), stacked, summary
 

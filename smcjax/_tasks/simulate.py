@@ -22,6 +22,7 @@ from smcjax._model.panel import Panel, as_data, named_series, with_observations
 from smcjax._model.step import StepModel, check_sampler, conform
 from smcjax._numerics import prng
 from smcjax.dist._base import has_sampler, is_failed_draw
+from smcjax.dist._diffuse import centred
 
 _CALL = "simulate(key, model, params, num_steps)"
 FAILED_DRAW = (
@@ -155,7 +156,7 @@ class Drawn(NamedTuple):
 
 def draw_state(key: Key, step: StepModel, x_prev: State) -> tuple[State, Flag]:
     """`step.draw`, and whether it has failed."""
-    prior = step.prior(x_prev)
+    prior = step.prior(x_prev) if x_prev is not None else centred(step.prior(None))
     check_sampler(prior, x_prev)
     x = prior.sample(key)
     return conform(x, x_prev), jnp.asarray(is_failed_draw(prior, x))

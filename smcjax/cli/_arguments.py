@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from smcjax._plan.defaults import PLAIN
 from smcjax._version import __version__
 from smcjax.cli._models import BUILT_IN, EXACT
+from smcjax.cli._structural import OBSERVATIONS
 from smcjax.filters.twisted._filter import TWISTED
 
 _EXIT_CODES = "Exit codes: 0 success, 1 a failed or unconverged run, 2 bad input."
@@ -23,10 +24,10 @@ class _Parser(argparse.ArgumentParser):
 
 def parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
-    top = _Parser(prog="smcjax", description="Fit, filter and simulate state-space models.")
+    top = _Parser(prog="smcjax", description="Fit state-space models, and forecast with them.")
     top.add_argument("--version", action="version", version=f"smcjax {__version__}")
     top.set_defaults(data=None, model=None, params=None, out=None, checkpoint=None, float64=False)
-    top.set_defaults(series=None)
+    top.set_defaults(series=None, per_series=[])
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -40,15 +41,15 @@ def parser() -> argparse.ArgumentParser:
     _add_task(posterior)
     _add_panel(posterior)
     _add_sampling(posterior)
+    predict = command("predict", "Fit a model, and forecast with it. Writes CSV.")
+    _add_task(predict)
+    _add_forecast(predict)
+    _add_search(predict)
     for name, given in (("filter", "the data so far"), ("smooth", "all the data")):
         task = command(name, f"Estimate the state at each step from {given}. Writes CSV.")
         _add_task(task)
-        task.add_argument(
-            "--quantiles",
-            type=_levels,
-            metavar="LEVELS",
-            help="add these quantiles of the state, such as 0.05,0.95",
-        )
+        text = "add these quantiles of the state, such as 0.05,0.95"
+        task.add_argument("--quantiles", type=_levels, metavar="LEVELS", help=text)
     _add_simulation(command("simulate", "Draw a series from a model. Writes CSV."))
     _add_run(command("demo", "Fit stochastic volatility to the bundled oil prices."))
     return top
@@ -81,6 +82,33 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="where to write the result (default: standard output)")
     add("--float64", action="store_true", help="compute in double precision")
     _add_run(command)
+    _add_components(command)
+
+
+def _add_components(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "the model structural, whose regressors are the inputs"
+    ).add_argument
+    defaults = {"level": "random", "slope": "none", "seasonal": "random if there is a period"}
+    for name, default in defaults.items():
+        add(f"--{name}", choices=["none", "fixed", "random"], help=f"(default: {default})")
+    period = functools.partial(_whole_number, least=2)
+    add("--period", type=period, metavar="N", help="the steps in a cycle of the seasons")
+    order = functools.partial(_whole_number, least=0)
+    add("--ar", type=order, metavar="P", help="the order of an autoregression (default: 0)")
+    text = "the noise; for counts, the signal is the mean's logarithm (default: normal)"
+    add("--observation", choices=list(OBSERVATIONS), help=text)
+
+
+def _add_forecast(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("the forecast")
+    length, add = group.add_mutually_exclusive_group(required=True).add_argument, group.add_argument
+    length("--horizon", type=_whole_number, metavar="N", help="the number of steps ahead")
+    length("--future", metavar="FILE", help="a CSV file of the inputs, a row for each step ahead")
+    text = "the quantiles to report (default: 0.025,0.5,0.975)"
+    add("--quantiles", type=_levels, default=[0.025, 0.5, 0.975], metavar="LEVELS", help=text)
+    add("--states", action="store_true", help="forecast the hidden states too")
+    add("--no-fit", action="store_true", help="take --params as known, and do not fit")
 
 
 def _add_reading(group: Any) -> None:
@@ -103,8 +131,8 @@ def _add_task(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--method",
         choices=["particle", "twisted", "kalman"],
-        help=f"how to filter (default: kalman for {' and '.join(EXACT)}; otherwise particle, or "
-        "for a fit or a posterior without --particles the best of the three)",
+        help=f"how to filter (default: kalman for {' and '.join(EXACT)}; otherwise particle; but "
+        "without --particles, the best of the three for structural, fit, posterior and predict)",
     )
     command.add_argument(
         "--particles",

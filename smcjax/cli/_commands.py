@@ -3,7 +3,7 @@
 import argparse
 import platform
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -14,17 +14,20 @@ import smcjax as smc
 from smcjax._core.checks import listed
 from smcjax._core.records import brief, columns
 from smcjax._core.trees import PyTree, default_float, index
+from smcjax._fit.result import is_on_boundary
 from smcjax._likelihood.covariance import PanelCovariance
 from smcjax._plan.choice import AnyParticles
 from smcjax._plan.defaults import PLAIN
 from smcjax.cli._csv.write import write_csv
-from smcjax.cli._data import Dataset, as_panel, name_step, read_data, with_labels
+from smcjax.cli._data import Dataset, as_panel, future_table, name_step, read_data, with_labels
 from smcjax.cli._json import write_json
 from smcjax.cli._messages import in_flags, note, tell
 from smcjax.cli._models import EXACT, canonical, check_unedited, load_model
 from smcjax.cli._output import write_text
 from smcjax.cli._params import choose_params, panel_params, read_params
 from smcjax.cli._priors import read_priors, with_priors
+from smcjax.cli._structural import NAME as STRUCTURAL
+from smcjax.cli._structural import given_flags
 
 # The output holds at most this many times the effective draws that were asked for.
 _MOST_SAMPLES = 10
@@ -37,9 +40,16 @@ class Outcome(NamedTuple):
     succeeded: bool
 
 
-def fit(args: argparse.Namespace) -> Outcome:
-    """`smcjax fit`."""
-    model, method, data = load_model(args.model), _method(args), _read(args, args.column)
+class _Fitted(NamedTuple):
+    """The best of the fits, the log-likelihood from each start, and how they were set up."""
+
+    result: smc.FitResult
+    values: PyTree
+    ys: Any
+    settings: dict[str, Any]
+
+
+def _fitted(args: argparse.Namespace, model: smc.Model, data: Dataset) -> _Fitted:
     ys, inputs, params, from_start = _problem(
         args, model, data, read_params(args.params, args.fixed)
     )
@@ -48,7 +58,7 @@ def fit(args: argparse.Namespace) -> Outcome:
         note(f"Holding {_listed(held)}, from the model's start. Choose with --fixed NAME=VALUE.")
     check_unedited(args.model, args.checkpoint)
     tell(args, f"Fitting {args.model} to {len(data):,} steps of {_observed(data)}{_in_series(ys)}.")
-    problem = (jax.random.key(args.seed), model, params, ys, method)
+    problem = (jax.random.key(args.seed), model, params, ys, _method(args))
     options: dict[str, Any] = {"inputs": inputs, "fixed": fixed or None}
     options.update(max_steps=args.max_steps, progress=_progress(args), checkpoint=args.checkpoint)
     options.update(free=args.free or None, max_seconds=args.max_seconds)
@@ -60,11 +70,20 @@ def fit(args: argparse.Namespace) -> Outcome:
         result, values = several.best, several.log_likelihoods
         tell(args, repr(several))
     tell(args, _estimates(result))
+    settings = _settings(args, data, params, fixed, result.chosen_method or result.method)
+    return _Fitted(result, values, ys, settings)
+
+
+def fit(args: argparse.Namespace) -> Outcome:
+    """`smcjax fit`."""
+    result, values, ys, settings = _fitted(args, load_model(args), _read(args, args.column))
     report: dict[str, Any] = {
         "params": result.params,
         "standard_errors": result.standard_errors,
         "log_likelihood": result.log_likelihood,
         "log_likelihood_error": result.log_likelihood_error,
+        "aic": result.aic,
+        "bic": result.bic,
         "converged": bool(result.converged),
         "message": in_flags(result.message),
         "num_steps": int(result.num_steps),
@@ -72,7 +91,7 @@ def fit(args: argparse.Namespace) -> Outcome:
         "covariance": None if isinstance(result.covariance, PanelCovariance) else result.covariance,
         "log_likelihoods": values,
         "seed": args.seed,
-        "settings": _settings(args, data, params, fixed, result.chosen_method or result.method),
+        "settings": settings,
         "versions": _versions(),
     }
     if args.series is not None:
@@ -83,7 +102,7 @@ def fit(args: argparse.Namespace) -> Outcome:
 
 def posterior(args: argparse.Namespace) -> Outcome:
     """`smcjax posterior`."""
-    model, priors, given = load_model(args.model), read_priors(args.prior), read_params(args.params)
+    model, priors, given = load_model(args), read_priors(args.prior), read_params(args.params)
     method, data = _method(args), _read(args, args.column)
     if model.start is None and not isinstance(given, list):
         given = dict.fromkeys(priors, 0.0) | (given or {})
@@ -125,6 +144,40 @@ def posterior(args: argparse.Namespace) -> Outcome:
     return Outcome(lambda path: write_json(path, report), bool(result.converged))
 
 
+def predict(args: argparse.Namespace) -> Outcome:
+    """`smcjax predict`."""
+    if (args.future is None) == bool(args.input):
+        raise ValueError("A forecast takes --horizon N, or with --input a --future FILE of those.")
+    model, data = load_model(args), _read(args, args.column)
+    future = None if args.future is None else _read(args, None, args.future)
+    horizon, method, sound = len(future) if future else args.horizon, _method(args), True
+    if args.no_fit:
+        given = _params(args, model, data.ys, args.fixed)
+    else:
+        given = _fitted(args, model, data).result
+        sound = given.converged or is_on_boundary(given)
+    call = jax.random.key(args.seed), model, given, data.ys, horizon, data.inputs
+    ahead = None if future is None else future.inputs
+    result = jax.device_get(smc.predict(*call, ahead, args.quantiles, method=method))
+    table = {}
+    for field, prefix in [("observation_", ""), ("", "state_")][: 1 + args.states]:
+        for name in ("mean", "variance"):
+            table |= columns(prefix + name, getattr(result, field + name))
+        table |= _quantiles(prefix, getattr(result, field + "quantiles"), args.quantiles)
+    if not table:
+        raise ValueError("The model's observation cannot be drawn from. Add --states.")
+    sound = sound and np.isfinite(list(table.values())).all()
+    table = with_labels(future_table(data, future, horizon), table, len(data))
+    return Outcome(lambda path: write_csv(path, table), bool(sound))
+
+
+def _quantiles(prefix: str, quantiles: PyTree, levels: list[float] | None) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for at, level in enumerate(levels or ()):
+        table |= columns(f"{prefix}quantile_{level}", index(quantiles, (slice(None), at)))
+    return table
+
+
 def _problem(
     args: argparse.Namespace, model: smc.Model, data: Dataset, given: PyTree
 ) -> tuple[Any, PyTree, PyTree, dict[str, Any]]:
@@ -146,6 +199,7 @@ def _settings(
 ) -> dict[str, Any]:
     return {
         "model": args.model,
+        **given_flags(args),
         "data": args.data,
         "columns": data.table.names[: data.num_observed],
         "inputs": data.table.names[data.num_observed :],
@@ -171,15 +225,16 @@ def _versions() -> dict[str, str]:
 
 def estimate_states(args: argparse.Namespace) -> Outcome:
     """`smcjax filter` and `smcjax smooth`."""
-    model, method = load_model(args.model), _method(args) or PLAIN
+    model, method = load_model(args), _method(args)
+    if canonical(args.model) != STRUCTURAL:  # Plain particles cannot fill a diffuse start.
+        method = method or PLAIN
     data = _read(args, args.column)
     params = _params(args, model, data.ys)
     task = smc.filter if args.command == "filter" else smc.smooth
     key, options = jax.random.key(args.seed), {"inputs": data.inputs, "quantiles": args.quantiles}
     result = jax.device_get(task(key, model, params, data.ys, method, **options))
     table = columns("mean", result.mean) | columns("variance", result.variance)
-    for at, level in enumerate(args.quantiles or ()):
-        table |= columns(f"quantile_{level}", index(result.quantiles, (slice(None), at)))
+    table |= _quantiles("", result.quantiles, args.quantiles)
     if isinstance(result, smc.FilterResult):
         table |= columns("log_likelihood_increment", result.log_likelihood_increments)
     if isinstance(method, smc.ParticleFilter):
@@ -197,7 +252,7 @@ def simulate(args: argparse.Namespace) -> Outcome:
     """`smcjax simulate`."""
     if (args.data is None) == bool(args.input) or (args.label and args.data is None):
         raise ValueError("A simulation takes --steps N, or else --data FILE with --input NAME.")
-    model = load_model(args.model)
+    model = load_model(args)
     data = None if args.data is None else _read(args, None)
     steps, inputs, read = (len(data), data.inputs, data.table) if data else (args.steps, None, None)
     params = _params(args, model, None)
@@ -250,15 +305,17 @@ def _method(args: argparse.Namespace) -> smc.Method | None:
     return smc.Kalman() if args.method or canonical(args.model) in EXACT else None
 
 
-def _read(args: argparse.Namespace, observed: list[str] | None) -> Dataset:
-    data = read_data(args, observed)
+def _read(args: argparse.Namespace, observed: list[str] | None, path: str | None = None) -> Dataset:
+    data = read_data(args, observed, path or args.data)
     for doubt in data.table.notes:
         note(doubt)
     return data
 
 
-def _params(args: argparse.Namespace, model: smc.Model, ys: PyTree) -> PyTree:
-    params, from_start = choose_params(model, ys, read_params(args.params))
+def _params(
+    args: argparse.Namespace, model: smc.Model, ys: PyTree, fixed: Sequence[str] = ()
+) -> PyTree:
+    params, from_start = choose_params(model, ys, read_params(args.params, fixed))
     if from_start:
         note(
             f"Using the model's start, which is not a fit: {_listed(from_start)}. "
@@ -288,6 +345,7 @@ def _estimates(result: smc.FitResult | smc.PosteriorResult) -> str:
 COMMANDS: dict[str, Callable[[argparse.Namespace], Outcome]] = {
     "fit": fit,
     "posterior": posterior,
+    "predict": predict,
     "filter": estimate_states,
     "smooth": estimate_states,
     "simulate": simulate,

@@ -12,7 +12,7 @@ from smcjax._core.types import Data
 from smcjax._model.panel import Panel
 from smcjax._model.rounding import share_lost_in_rounding
 from smcjax.cli._csv.read import Table, read_table
-from smcjax.cli._csv.times import as_times
+from smcjax.cli._csv.times import as_times, labels_after
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +37,8 @@ class Dataset:
         return len(self.table.values)
 
 
-def read_data(args: argparse.Namespace, columns: Sequence[str] | None) -> Dataset:
-    """Reads `args.data`. With `columns` None, it reads only the inputs."""
+def read_data(args: argparse.Namespace, columns: Sequence[str] | None, path: str) -> Dataset:
+    """Reads a file as the flags say. With `columns` None, it reads only the inputs."""
     if args.input and columns is not None and not columns:
         raise ValueError("With --input, name the observations too, with --column.")
     y_parts, y_names = _split("--column", columns or [])
@@ -49,7 +49,7 @@ def read_data(args: argparse.Namespace, columns: Sequence[str] | None) -> Datase
         "decimal": args.decimal,
         "series": args.series,
     }
-    table = read_table(args.data, [*y_names, *input_names], **options)
+    table = read_table(path, [*y_names, *input_names], **options)
     if repeated := [name for name in table.names if table.names.count(name) > 1]:
         raise ValueError(f"The column {repeated[0]!r} is chosen twice. Name it once.")
     count = len(table.names) - len(input_names)
@@ -127,10 +127,18 @@ def name_step(table: Table, step: int) -> str:
     return f"step {step}{label}"
 
 
-def with_labels(table: Table | None, columns: dict[str, Data]) -> dict[str, Data]:
-    """`columns` behind the file's labels, or else behind the step `t`."""
+def future_table(past: Dataset, future: Dataset | None, horizon: int) -> Table:
+    """A table whose labels are the `future`'s, or else those that follow the `past`'s."""
+    if future is not None and future.table.labels is not None:
+        return future.table
+    ahead = labels_after(past.table.labels, horizon) if past.table.labels else None
+    return dataclasses.replace(past.table, labels=tuple(ahead) if ahead else None)
+
+
+def with_labels(table: Table | None, columns: dict[str, Data], first: int = 0) -> dict[str, Data]:
+    """`columns` behind the file's labels, or else behind the step `t`, counted from `first`."""
     if table is None or table.labels is None:
-        name, labels = "t", np.arange(len(next(iter(columns.values()))))
+        name, labels = "t", first + np.arange(len(next(iter(columns.values()))))
         return {"step" if name in columns else name: labels} | columns
     name = table.label_name or "index"
     return {"label" if name in columns else name: table.labels} | columns

@@ -94,6 +94,7 @@ def _check_output(args: argparse.Namespace) -> None:
     sources = {
         "the data file": 0 if args.data == "-" else args.data,
         "the model's file": model_file(args.model),
+        "the --future file": getattr(args, "future", None),
         "the --params file": args.params,
     }
     for role, source in sources.items():

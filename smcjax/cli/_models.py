@@ -1,5 +1,6 @@
 """The model that the command line names: a built-in one, or one from a Python file."""
 
+import argparse
 import difflib
 import hashlib
 import inspect
@@ -12,6 +13,7 @@ from smcjax import models
 from smcjax._model.model import Model
 from smcjax._storage.atomic import atomic_write, write_error
 from smcjax._storage.checkpoint import _FILE_NAME
+from smcjax.cli import _structural
 
 BUILT_IN: dict[str, Callable[[], Model]] = {
     "autoregression": models.autoregression,
@@ -23,6 +25,7 @@ BUILT_IN: dict[str, Callable[[], Model]] = {
     "sir": models.sir,
     "speech": models.speech,
     "stochastic-volatility": models.stochastic_volatility,
+    _structural.NAME: models.structural,
     "switching-autoregression": models.switching_autoregression,
 }
 # The linear-Gaussian ones, for which the Kalman filter is the default.
@@ -46,8 +49,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def load_model(name: str) -> Model:
-    """The built-in model `name`, or the one that `file.py:name` holds or returns."""
+def load_model(args: argparse.Namespace) -> Model:
+    """The built-in model `args.model`, or the one that `file.py:name` holds or returns."""
+    if canonical(name := args.model) == _structural.NAME:
+        return _structural.structural_model(args)
+    for flag in _structural.given_flags(args):
+        raise ValueError(f"--{flag} is for the model {_structural.NAME}, not for {name}.")
     if file := model_file(name):
         return _from_file(file, name.rpartition(":")[2])
     if canonical(name) in BUILT_IN:

@@ -36,6 +36,20 @@ def wti(*, as_pandas: bool = False) -> Data:
     return _column("wti", "ret", "date", "datetime64[ns]", as_pandas)
 
 
+def parus(*, as_pandas: bool = False) -> Data:
+    """The yearly counts of great tits in Wytham Wood from 1960 to 1986.
+
+    From McCleery and Perrins (1991), by way of the R package pomp.
+
+    Args:
+        as_pandas: Whether to return a pandas Series, indexed by year.
+
+    Returns:
+        A NumPy array of floats, (27,).
+    """
+    return _column("parus", "count", "year", "int64", as_pandas)
+
+
 def epilepsy() -> dict[str, np.ndarray]:
     """The seizures of 59 patients in each of four fortnights, in a trial of progabide.
 

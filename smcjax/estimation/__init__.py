@@ -1,5 +1,6 @@
 """Estimators of parameters, beyond `smcjax.fit`."""
 
+from smcjax._fit.approximation import Derived
 from smcjax.estimation._augmented.bank import filter_bank
 from smcjax.estimation._augmented.iterated import IteratedFilteringResult, iterated_filtering
 from smcjax.estimation._augmented.liu_west import liu_west
@@ -8,11 +9,14 @@ from smcjax.estimation._bayes.pmmh import ChainPosterior, pmmh
 from smcjax.estimation._bayes.posterior import Posterior, SequentialPosterior
 from smcjax.estimation._bayes.smc2 import NestedPosterior, smc2
 from smcjax.estimation._bayes.temper import TemperedPosterior, temper
+from smcjax.estimation._compare import Comparison
 from smcjax.estimation._mle.profile import ProfileResult, profile
 from smcjax.estimation._mle.recursive import RecursiveResult, recursive_mle
 
 __all__ = [
     "ChainPosterior",
+    "Comparison",
+    "Derived",
     "GibbsPosterior",
     "IteratedFilteringResult",
     "NestedPosterior",

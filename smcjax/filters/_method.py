@@ -19,6 +19,7 @@ from smcjax._model.data import Series, StepData, as_step, single_step
 from smcjax._model.model import Model, check_model
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
+from smcjax.dist._diffuse import log_width
 from smcjax.filters._collapse import Collapse, collapse_advice, find_collapse
 from smcjax.filters._status import status_of, warn_of_failure
 
@@ -311,7 +312,15 @@ def _one_step(
     method: Method, key: jax.Array, model: Model, params: PyTree, state: Any, given: Series
 ) -> tuple[Any, StepInfo]:
     step = StepModel(model, params, single_step(given, state))
-    return _checked_advance(method, prng.fold_in(key, step.data.t), step, state)
+    found = _checked_advance(method, prng.fold_in(key, step.data.t), step, state)
+    return _in_the_limit(step, *found) if state is None else found
+
+
+def _in_the_limit(first: StepModel, state: Any, info: StepInfo) -> tuple[Any, StepInfo]:
+    """The first step's results, with the increment freed of the width of a diffuse start."""
+    if (width := log_width(first.prior(None))) is not None:
+        info = info._replace(log_likelihood_increment=info.log_likelihood_increment + width)
+    return state, info
 
 
 def _checked_advance(
@@ -376,9 +385,9 @@ def step_noise(method: Method, key: jax.Array) -> PyTree:
 
 
 def take_step(method: Method, noise: PyTree, step: StepModel, state: Any) -> tuple[Any, StepInfo]:
-    if has_own_advance(method):
-        return _checked_advance(method, noise, step, state)
-    return method._advance(noise, step, state)
+    advance = _checked_advance if has_own_advance(method) else type(method)._advance
+    found = advance(method, noise, step, state)
+    return _in_the_limit(step, *found) if state is None else found
 
 
 def run_method(method: Method, run: Run, *operands: PyTree) -> PyTree:

@@ -14,6 +14,8 @@ from smcjax.models._linear import conditionally_linear
 from smcjax.models._measles import measles
 from smcjax.models._sir import sir
 from smcjax.models._speech import speech
+from smcjax.models._stationary import stationary
+from smcjax.models._structural import structural
 from smcjax.models._switching import switching
 from smcjax.models._textbook import (
     autoregression,
@@ -40,7 +42,9 @@ __all__ = [
     "sine_map",
     "sir",
     "speech",
+    "stationary",
     "stochastic_volatility",
+    "structural",
     "switching",
     "switching_autoregression",
 ]

@@ -54,7 +54,7 @@ def states(
     normal one of 95%.
 
     Args:
-        result: That of `filter`, `smooth`, `forecast`, `liu_west` or `filter_bank`.
+        result: That of `filter`, `smooth`, `predict`, `forecast`, `liu_west` or `filter_bank`.
         ys: Data to draw as dots, with a row for each step. A forecast is drawn after them. With
             one panel all columns go on it, and with several the k-th goes on the k-th.
         index: The time of each of the result's steps. By default the pandas index of `ys` or

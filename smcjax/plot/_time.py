@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smcjax._core.calendar import times_after
 from smcjax._core.labels import labels_of
 from smcjax._core.types import Data
 from smcjax._model.data import time_index
@@ -66,20 +67,6 @@ def _positions(index: Data) -> np.ndarray | None:
 
 def continued(past: Time, horizon: int) -> Time:
     """The `horizon` times that follow `past`, by its calendar or else its typical step."""
-    values, ahead = past.values, np.arange(1, horizon + 1)
-    if values.dtype.kind != "M":
-        step = np.median(np.diff(values)) if len(values) > 1 else 1
-        return Time(values[-1] + step * ahead, past.label)
-    if len(values) < 2:
+    if past.values.dtype.kind == "M" and len(past.values) < 2:
         raise ValueError("One date does not tell how long a step is. Pass the future as index=.")
-    step = np.sort(np.diff(values))[(len(values) - 1) // 2]
-    days, months = values.astype("datetime64[D]"), values.astype("datetime64[M]")
-    if step == np.timedelta64(1, "D") and len(values) > 5 and np.is_busday(days).all():
-        return Time(np.busday_offset(days[-1], ahead) + (values[-1] - days[-1]), past.label)
-    for shift in (0, 1):  # The first days of months, and the last
-        day, month = np.timedelta64(shift, "D"), np.timedelta64(shift, "M")
-        firsts = days + day
-        if step > np.timedelta64(27, "D") and (firsts.astype("datetime64[M]") == firsts).all():
-            future = months[-1] + month + np.diff(months).min() * ahead
-            return Time(future.astype("datetime64[D]") - day, past.label)
-    return Time(values[-1] + step * ahead, past.label)
+    return Time(times_after(past.values, horizon), past.label)

@@ -17,6 +17,7 @@ from smcjax._core.memory import size_of
 from smcjax._core.trees import default_float, is_traced, take
 from smcjax._core.types import Data, Flag, Integer, Key, Params, Scalar
 from smcjax._core.warnings import warn
+from smcjax._likelihood.uncertain import Draws, Uncertain, centre_of, draws_of, report_lost
 from smcjax._model.data import Series, from_series, stack_steps
 from smcjax._model.effects import RandomEffects, filtered_model
 from smcjax._model.model import Model
@@ -24,7 +25,7 @@ from smcjax._model.panel import Panel, named_series
 from smcjax._numerics import prng
 from smcjax._numerics.derivatives import guard
 from smcjax._numerics.weights import log_sum_exp
-from smcjax._plan.defaults import Need, is_open
+from smcjax._plan.defaults import Need, at_each_draw, is_open
 from smcjax._plan.traits import traits_of
 from smcjax._plan.twisting import settle
 from smcjax._tasks.arguments import prepare, prepare_panel
@@ -43,6 +44,7 @@ from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.twisted._expansion import Reference
 from smcjax.filters.twisted._filter import guided
 from smcjax.smoothers import _kernel
+from smcjax.smoothers._averaged import POOLED_PATHS, averaged
 from smcjax.smoothers._backward import Backward, Genealogy
 from smcjax.smoothers._base import Smoother, SmoothResult, run_smoother
 from smcjax.smoothers._exact import GridPass, smooth_exactly
@@ -98,7 +100,9 @@ def smooth(
     Args:
         key: A JAX key.
         model: The model.
-        params: Its parameters, any pytree.
+        params: Its parameters, any pytree. Or a `FitResult` or a `Posterior`, to average over their
+            uncertainty as `predict` does. The quantiles are then those of 2,048 pooled paths, and
+            the log-likelihood is the draws' mean.
         ys: The observations, with time on the leading axis (T,), or a `Panel`. NaN means missing.
         method: How to filter. By default `Kalman()` or a `Grid` where they are exact, and else
             1,024 particles, which are twisted if the model has Gaussian noise to guide.
@@ -126,9 +130,16 @@ def smooth(
         raise TypeError(
             f"smoother must be like smcjax.smoothers.Backward() or FixedLag(20), not {smoother!r}."
         )
+    given, params = params, centre_of("smooth", key, params)
+    if isinstance(given, Uncertain) and isinstance(smoother, FixedLag):
+        raise TypeError(
+            "With a fit or a posterior, smooth pools paths, and FixedLag draws none. Leave the "
+            "smoother out, or give parameters."
+        )
     # Whoever passes a `ParticleFilter` may go on to read its paths.
     count = getattr(method, "num_particles", None) if (chosen := is_open(method)) else None
     call = "smooth", (need := _need(smoother)), key, model, params, ys, method, inputs, mask
+    keeps_paths = smoother is not None or bool(count)
     levels, members, own = as_levels(quantiles), None, params
     if isinstance(ys, Panel):
         # Only the smoothers that walk back from the end know to pass over padding.
@@ -136,24 +147,32 @@ def smooth(
         own, series = members.member(params)
     else:
         model, series, method = prepare(*call)
-    if count and not isinstance(method, ParticleFilter):
+    if (count and not isinstance(method, ParticleFilter)) or isinstance(given, Uncertain):
         simulated = traits_of(*filtered_model(model, own, series), series).simulated
-        smoother = _with_paths(smoother, count, simulated)
-    model = with_points(model, method)
+        default = Genealogy() if simulated else Backward(exact=bool(getattr(method, "move", None)))
+        smoother = _with_paths(smoother or default, count or POOLED_PATHS)
+    model, reference, draws = with_points(model, method), None, None
+    if members is None:
+        method, reference = settle(key, model, params, series, method)
+    if isinstance(given, Uncertain):
+        method, reference = at_each_draw(method) if chosen else method, None
+        draws = draws_of(key, given, method, members)
+    rest = method, reference, levels, smoother, draws
     if members is not None:
-        size = len(ys) * len(series)
+        size = 0 if keeps_paths else len(ys) * len(series)
         total, stacked, passed = on_each_series(
-            _smooth, key, model, params, members, method, None, levels, smoother, steps=size
+            _smooth, key, model, params, members, *rest, steps=size
         )
         report_series(members, params, passed, functools.partial(_report, model))
         if not is_traced(passed) and (thin := np.flatnonzero(passed.thin[:, 0])).size:
             advice = _thin_advice(np.asarray(passed.thin)[thin[0]])
             warn(f"In {named_series(members.names, thin)}: {advice}")
+        report_lost(given, passed.lost)
         return panel_result(members, total, stacked)
-    method, reference = settle(key, model, params, series, method)
-    is_brief = chosen and tuning_of(method).small_steps and is_untraced()
+    is_brief = chosen and tuning_of(method).small_steps and is_untraced() and draws is None
     program = _of_small_steps if is_brief else _of_any_steps
-    result, passed = program(key, model, params, series, method, reference, levels, smoother)
+    result, passed = program(key, model, params, series, *rest)
+    report_lost(given, passed.lost)
     if count and result.ess is None and not isinstance(smoother, Rejection):
         result = result._replace(ess=jax.device_put(np.full(len(series), count, default_float())))
     if not is_traced((result, passed)):
@@ -168,6 +187,7 @@ class _Passed(NamedTuple):
         own_fault: Whether `status` is the smoother's, and not the filter's.
         thin: The number of steps whose paths have collapsed, the first and the last. It is zero
             unless there are several, and nothing else went wrong.
+        lost: The share of the parameters' draws that was left out, if there are any.
     """
 
     log_likelihood: Scalar
@@ -176,6 +196,7 @@ class _Passed(NamedTuple):
     collapse: Collapse
     own_fault: Flag
     thin: Int[Array, " 3"]
+    lost: Scalar | None = None
 
 
 def _report(model: Model, passed: _Passed, params: Params, series: Series) -> None:
@@ -196,9 +217,8 @@ def _need(smoother: Smoother | None) -> Need:
     return Need.PATHS if is_ours else Need.ANCESTORS
 
 
-def _with_paths(smoother: Smoother | None, count: int, simulated: bool) -> Smoother:
-    """`smoother` or the default one, which draws `count` paths unless it was told otherwise."""
-    smoother = smoother or (Genealogy() if simulated else Backward())
+def _with_paths(smoother: Smoother, count: int) -> Smoother:
+    """`smoother`, which draws `count` paths unless it was told otherwise."""
     is_open = getattr(smoother, "num_paths", count) is None
     return smoother._replace(num_paths=count) if is_open else smoother
 
@@ -237,15 +257,27 @@ def _smooth(
     reference: Reference | None,
     levels: Float[Array, " Q"] | None,
     smoother: Smoother | None,
+    draws: Draws | None = None,
     steps: int = 0,
 ) -> tuple[SmoothResult, _Passed]:
     """In a panel of so many `steps`, paths that nobody has asked for may be too many to keep."""
     call = key, model, params, series, method
-    if isinstance(model, RandomEffects) and not isinstance(smoother, FixedLag):
+    if draws is not None:
+        assert smoother is not None
+        count = getattr(smoother, "num_paths", POOLED_PATHS)
+        if hasattr(smoother, "num_paths"):
+            smoother = smoother._replace(num_paths=-(-count // draws.params.num_rows))
+
+        def run(key: Key, params: Params) -> tuple[SmoothResult, _Passed]:
+            return _smooth(key, model, params, series, method, None, None, smoother)
+
+        result, passed, lost = averaged(run, key, model, draws, series, method, levels, count)
+        passed = passed._replace(log_likelihood=result.log_likelihood, lost=lost)
+    elif isinstance(model, RandomEffects) and not isinstance(smoother, FixedLag):
         result, passed = _mixture(*call, levels, smoother)
     else:
         result, passed = _given_parameters(*call, reference, levels, smoother)
-    if smoother is None and size_of(result.paths) / len(series) * steps > _MOST_PATH_BYTES:
+    if size_of(result.paths) / len(series) * steps > _MOST_PATH_BYTES:
         result = result._replace(paths=None)
     return result, passed
 

@@ -264,7 +264,7 @@ def test_a_checkpoint_resumes_only_its_own_run(run):
 
 def test_every_built_in_model_and_flag_is_in_the_manual():
     for name in BUILT_IN:
-        assert load_model(name).start() and f"`{name}`" in PAGE
+        assert load_model(argparse.Namespace(model=name, input=[])).start() and f"`{name}`" in PAGE
     (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
     flags = {flag for each in commands.choices.values() for flag in each._option_string_actions}
     assert flags - {"-h", "--help"} == set(re.findall(r"`(--[a-z\d-]+)", PAGE))
@@ -297,7 +297,7 @@ def test_the_demo_fits_oil_prices_without_extras(tmp_path):
     # The exact estimates and standard errors, by quadrature.
     exact = {"mu": (1.589, 0.243), "phi": (0.98109, 0.0095), "sigma": (0.146, 0.0307)}
     for name, (value, error) in exact.items():
-        shown = re.search(rf"^ +{name} +(\S+) +(\S+)$", done.stdout, re.MULTILINE)
+        shown = re.search(rf"^ +{name} +(\S+) +(\S+) +\S+ to \S+$", done.stdout, re.MULTILINE)
         assert abs(float(shown[1]) - value) < 0.3 * error
         assert float(shown[2]) == pytest.approx(error, rel=0.2)
     assert re.search(r"log-likelihood +-222[45]\.", done.stdout) and "seconds" in done.stdout

@@ -88,6 +88,10 @@ def results(folder):
     def first_step(method):
         return method.init(key, MODEL, PARAMS, YS[0])
 
+    def analysed():
+        found = smc.fit(key, MODEL, PARAMS, YS)
+        return found.derive(lambda p: p), smc.compare({"one": found, "other": found})
+
     def resumable(name, task, arguments, **options):
         return {name: lambda: task(*arguments, checkpoint=folder / name, **options)}
 
@@ -97,6 +101,7 @@ def results(folder):
         "forecast": lambda: smc.forecast(
             *given[:3], first_step(METHOD)[0], 3, num_samples=8, quantiles=LEVELS
         ),
+        "derived and compared": analysed,
         "additive": lambda: smoothers.additive(*given, function=lambda p, x, y, ctx: x),
         "step": lambda: first_step(METHOD),
         "moved step": lambda: first_step(chosen["moved"]),

@@ -1,4 +1,4 @@
-"""Rows are taken as consecutive steps. This says so where their times plainly disagree."""
+"""The times of a file's rows: where they are not consecutive, their order, and the next ones."""
 
 import calendar
 import collections
@@ -9,6 +9,8 @@ import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+
+from smcjax._core.calendar import times_after
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _CLOCK = re.compile(r"[T\s,]*(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?.*", re.IGNORECASE)
@@ -23,6 +25,8 @@ _FEWEST_HOLIDAYS = 2
 _HOLIDAY_SHARE = 0.07
 # A holiday makes a step of at most this many working days.
 _LONGEST_HOLIDAY = 3
+# The steps of a calendar differ by at most this much.
+_MOST_UNEVEN = np.timedelta64(4, "D")
 
 
 def order_notes(rows: Sequence[int], labels: Sequence[str]) -> list[str]:
@@ -141,3 +145,41 @@ def as_times(labels: Sequence[str]) -> np.ndarray | None:
     ]
     orders = {each.argsort(kind="stable").tobytes() for each in readings}
     return readings[0] if len(orders) == 1 else None
+
+
+def labels_after(labels: Sequence[str], horizon: int) -> list[str] | None:
+    """The next `horizon` labels, or None unless `labels` are times that rise evenly."""
+    with contextlib.suppress(ValueError):
+        numbers = np.array([float(label) for label in labels])
+        places = max(len(label.partition(".")[2]) for label in labels)
+        # Months may be written as rounded parts of a year.
+        step, slack = np.ptp(numbers) / max(len(labels) - 1, 1), 10.0**-places * bool(places)
+        if len(labels) > 1 and step > slack and (abs(np.diff(numbers) - step) <= slack).all():
+            return [f"{numbers[-1] + step * k:.{places}f}" for k in range(1, horizon + 1)]
+    readings = [each for each in _readings(labels) if _first_odd_date(each) is None]
+    if len(labels) < 2 or not readings:
+        return None
+    if any(each[-2:] != readings[0][-2:] for each in readings):
+        # The first days of months also read as the first days of each January.
+        readings = [
+            each
+            for each in readings
+            if np.ptp(np.diff(np.array(each, "datetime64[s]"))) <= _MOST_UNEVEN
+        ]
+    if len({each[-1] for each in readings}) != 1:
+        return None
+    if re.search(r":\d\d(\.\d+)?\s*(Z|[-+]\d\d(:?\d\d)?)$", labels[-1]):
+        return None  # Its offset may change ahead, and the file does not name the zone.
+    times = times_after(np.array(readings[0], "datetime64[s]"), horizon)
+    return [_written_like(labels[-1], readings[0], time) for time in times.tolist()]
+
+
+def _written_like(label: str, past: list[datetime.datetime], time: datetime.datetime) -> str:
+    """`time` as a period if `label` is one, and else in ISO 8601, with only the parts it needs."""
+    if period := _PERIOD.fullmatch(label):
+        year, week, _ = time.isocalendar()
+        forms = {"Q": f"{time.year}Q{time.month // 3}", "M": f"{time:%YM%m}"}
+        return forms.get(period[2] or period[4], f"{year}-W{week:02}")
+    if any(each.time() != datetime.time() for each in past):
+        return time.isoformat(" ")
+    return f"{time:%Y-%m}" if len(re.findall(r"\d+|[^\W\d]+", label)) == 2 else f"{time:%Y-%m-%d}"

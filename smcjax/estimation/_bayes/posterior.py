@@ -11,9 +11,12 @@ from jaxtyping import Float, Shaped
 from smcjax._core.records import Record, brief, columns, dataframe
 from smcjax._core.trees import is_traced
 from smcjax._core.types import Integer, Params, PyTree, Scalar, State
+from smcjax._likelihood.uncertain import Uncertain
+from smcjax._likelihood.varying import Varying
 from smcjax.filters._status import Status
 
 _MOST_ROWS = 30  # Of a printed table.
+_CANDIDATES = 64  # For the most central draw.
 NAN_ADVICE = (
     "They were given zero weight, which is right only if such values are impossible. Give each "
     "parameter a prior that stays inside its range, such as dist.LogNormal for a scale."
@@ -35,7 +38,7 @@ def varying_columns(tree: PyTree) -> dict[str, Column]:
     return {name: column for name, column in table.items() if (column != column[0]).any()} or table
 
 
-class Posterior(Record):
+class Posterior(Record, Uncertain):
     """Weighted draws of the parameters. It prints as a table of means and quantiles.
 
     Attributes:
@@ -76,9 +79,32 @@ class Posterior(Record):
 
     def _as_chains(self, values: ArrayLike) -> np.ndarray:
         """`values`, a row for each draw, as equally weighted ones with axes (chains, draws)."""
-        ends = np.cumsum(np.exp(np.asarray(self.log_weights, float)))
-        chosen = np.searchsorted(ends, (np.arange(len(ends)) + 0.5) / len(ends) * ends[-1])
+        chosen = self._resampled(len(self.log_weights), 0.5)
         return np.asarray(values)[None, np.random.default_rng(0).permutation(chosen)]
+
+    def _resampled(self, count: int, offset: float) -> np.ndarray:
+        """The numbers of `count` draws, by systematic resampling."""
+        if np.ndim(self.log_weights) != 1:
+            raise ValueError("This takes one posterior. Index a batch of them first.")
+        ends = np.cumsum(np.exp(np.asarray(self.log_weights, float)))
+        return np.searchsorted(ends, (np.arange(count) + offset) / count * ends[-1])
+
+    def _rows_at(self, numbers: np.ndarray) -> Varying:
+        leaves, structure = jax.tree.flatten(self.samples)
+        places = tuple(k for k, a in enumerate(leaves) if isinstance(a, jax.Array | np.ndarray))
+        for place in places:
+            leaves[place] = np.asarray(leaves[place])[numbers]
+        return Varying(jax.tree.unflatten(structure, leaves), places)
+
+    def _centre(self) -> Params:
+        # A mean could break a constraint, or lie between two modes.
+        some = self._rows_at(self._resampled(_CANDIDATES, 0.5))
+        table = np.array(list(varying_columns(some.params).values()), float)
+        distances = np.abs(table.argsort(1).argsort(1) - _CANDIDATES / 2).sum(0)
+        return some.row(int(distances.argmin()))
+
+    def _draws(self, rng: np.random.Generator, count: int) -> Varying:
+        return self._rows_at(self._resampled(count, rng.random()))
 
     def _checks(self, column: Column) -> dict[str, str]:
         """Further cells of a parameter's row, by their headings."""

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from smcjax._core.records import static_field
 from smcjax._core.types import Scalar
+from smcjax._likelihood.sample import Sample
 from smcjax._plan.plan import Plan
 from smcjax.estimation._bayes.posterior import Posterior
 from smcjax.estimation._posterior.flow import Points
@@ -45,6 +46,7 @@ class PosteriorResult(Posterior):
     method: Method = static_field()
     # If the draws lie one chain after another, the number of those.
     _chains: int = static_field(default=0)
+    _sample: Sample | None = None
 
     def _totals(self) -> dict[str, object]:
         totals: dict[str, object] = {"ess": f"{float(self.ess):.0f}"}

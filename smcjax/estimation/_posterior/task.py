@@ -15,6 +15,7 @@ from smcjax._core.types import Data, Key, Params, PyTree
 from smcjax._core.warnings import warn
 from smcjax._fit.search import deadline_after
 from smcjax._likelihood.natural import on_device
+from smcjax._likelihood.sample import sample_of
 from smcjax._model.model import Model
 from smcjax._model.panel import as_data
 from smcjax._numerics.derivatives import GradientError
@@ -147,6 +148,7 @@ def posterior(
         plan=Plan(tuple(run.log)),
         method=as_reported(density.method),
         _chains=draws.chains,
+        _sample=sample_of(target.likelihood),
     )
     if stop == "interrupted":
         absorb_interrupt(message, density.runs)

@@ -173,7 +173,9 @@ def expand(
     negative = _negative_part(stop_gradient(curvature))
     convexity = -(jnp.diagonal(negative, axis1=1, axis2=2) * (reference.spread**2).sum(2)).sum()
     sound = jnp.stack(finite).all() & (convexity < _NEGLIGIBLE)
-    return Expansion._make([*parts, curvature - negative]), sound
+    # Far out in a heavy tail, the size of the curvature is that of reweighted least squares. So the
+    # search then steps to the data, where with none it would have nothing to stop it.
+    return Expansion._make([*parts, curvature - negative * (1 if final else 2)]), sound
 
 
 def _negative_part(matrices: Float[Array, "T D D"]) -> Float[Array, "T D D"]:
