@@ -26,9 +26,9 @@ plugins:
 hooks: [tools/site_hooks.py]
 nav:
   - Start: [index.md, tutorial.md, choosing.md]
-  - Models: [writing-a-model.md, models.md, from-pomp.md, migrating.md]
+  - Models: [writing-a-model.md, models.md, structural.md, from-pomp.md, migrating.md]
   - States: [filters.md, smoothing.md, diagnostics.md, plots.md]
-  - Parameters: [fitting.md, panels.md, posterior.md, estimation.md, gradients.md, learning.md]
+  - Parameters: [fitting.md, analysis.md, panels.md, posterior.md, estimation.md, gradients.md, learning.md]
   - Running: [batch.md, clusters.md, saving.md, command-line.md]
   - Notebooks:
       - notebooks/1_oil_volatility.ipynb

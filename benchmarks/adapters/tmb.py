@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.adapters import Task
+from benchmarks.harness import Unavailable
 from benchmarks.problems import Problem
 
 _VERSIONS = "cat(format(packageVersion('TMB')), paste0('(R ', getRversion(), ')'))"
@@ -37,3 +38,18 @@ def fit(problem: Problem) -> Task:
         return [float(word) for word in r.stdout.readline().split()[:3]]
 
     return estimate
+
+
+def seasonal_counts(ys, period: int) -> list[float]:
+    """Return level_sd, its standard error and the log-likelihood. See tmb_counts.R."""
+    try:
+        versions()
+    except ImportError as error:
+        raise Unavailable(f"TMB is missing: {error}") from None
+    command = ["Rscript", Path(__file__).with_name("tmb_counts.R")]
+    request = " ".join(map(str, [period, *ys]))
+    with tempfile.TemporaryDirectory() as folder:
+        done = subprocess.run(
+            command, cwd=folder, input=request, text=True, capture_output=True, check=True
+        )
+    return [float(word) for word in done.stdout.split()[-3:]]
