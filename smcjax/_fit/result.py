@@ -236,7 +236,7 @@ def bounded_names(fit: FitResult, other: FitResult) -> list[str]:
 def provenance(likelihood: Likelihood) -> dict[str, Any]:
     """The private fields of a fit of `likelihood`."""
     rules = tuple((slot.leaf, as_given(slot.constraint)) for slot in likelihood.transform.slots)
-    return {"_constraints": rules, "_sample": sample_of(likelihood)}
+    return {"_constraints": rules, "_sample": sample_of(likelihood, likelihood.transform.params)}
 
 
 def fit_result(likelihood: Likelihood, choice: Choice, found: Maximum) -> FitResult:

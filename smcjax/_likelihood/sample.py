@@ -36,14 +36,15 @@ class Sample(Record):
         return np.array_equal(np.sort(self.checksums), np.sort(other.checksums))
 
 
-def sample_of(likelihood: Likelihood) -> Sample:
+def sample_of(likelihood: Likelihood, params: Params) -> Sample:
+    """`params` are any that the model takes: they show which states are diffuse."""
     length, members = likelihood.length, likelihood.members
     leaves = jax.tree.leaves(without_masked(likelihood.series))
     table = np.hstack([np.asarray(leaf, np.float32).reshape(length, -1) for leaf in leaves])
     # Both zeros, and all NaNs, must have the same bits.
     table = np.where(np.isnan(table), np.float32(np.nan), table + 0)
     parts = np.split(table, [] if members is None else np.cumsum(lengths_of(members.panel))[:-1])
-    model, params, series = likelihood.filtered(likelihood.transform.params)
+    model, params, series = likelihood.filtered(params)
     return Sample(
         np.array([zlib.crc32(part.tobytes()) for part in parts], np.uint32),
         np.array([np.sum(~np.isnan(part)) for part in parts], np.int32),

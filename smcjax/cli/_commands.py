@@ -159,16 +159,16 @@ def predict(args: argparse.Namespace) -> Outcome:
     call = jax.random.key(args.seed), model, given, data.ys, horizon, data.inputs
     ahead = None if future is None else future.inputs
     result = jax.device_get(smc.predict(*call, ahead, args.quantiles, method=method))
-    table = {}
+    table: dict[str, Any] = {}
     for field, prefix in [("observation_", ""), ("", "state_")][: 1 + args.states]:
         for name in ("mean", "variance"):
             table |= columns(prefix + name, getattr(result, field + name))
         table |= _quantiles(prefix, getattr(result, field + "quantiles"), args.quantiles)
     if not table:
         raise ValueError("The model's observation cannot be drawn from. Add --states.")
-    sound = sound and np.isfinite(list(table.values())).all()
+    sound = sound and bool(np.isfinite(list(table.values())).all())
     table = with_labels(future_table(data, future, horizon), table, len(data))
-    return Outcome(lambda path: write_csv(path, table), bool(sound))
+    return Outcome(lambda path: write_csv(path, table), sound)
 
 
 def _quantiles(prefix: str, quantiles: PyTree, levels: list[float] | None) -> dict[str, Any]:

@@ -36,6 +36,20 @@ def test_the_nile_in_any_units():
         assert found.log_likelihood + 99 * np.log(unit) == pytest.approx(-633.4646, abs=2e-3)
 
 
+def test_the_niles_posterior_is_that_of_quadrature():
+    prior = dict.fromkeys(["level_sd", "noise_sd"], dist.HalfNormal(100.0))
+    found = smc.posterior(KEY, structural(), prior, NILE)
+    grid = np.stack(np.meshgrid(np.linspace(2, 130, 30), np.linspace(60, 190, 30)), -1)
+    grid = grid.reshape(-1, 2)
+    exact = sm.tsa.UnobservedComponents(np.asarray(NILE, float), "llevel", use_exact_diffuse=True)
+    terms = np.array([exact.loglike(sds[::-1] ** 2) - (sds**2).sum() / 2e4 for sds in grid])
+    weights = np.exp(terms - terms.max())
+    for name, values in zip(prior, grid.T, strict=True):
+        mean = np.average(values, weights=weights)
+        deviation = np.average((values - mean) ** 2, weights=weights) ** 0.5
+        assert abs(found.samples[name].mean() - mean) < 0.13 * deviation
+
+
 def test_the_alcohol_deaths_in_any_units():
     table, model = reference_table("alcohol"), structural(slope="fixed")
     ys = table["deaths"] / table["population"]
@@ -143,7 +157,7 @@ def test_it_has_a_derivative_and_refuses_an_unstable_matrix():
     def variance(a):
         return stationary(a * jnp.eye(2), jnp.eye(2)).cov[0, 0]
 
-    assert jax.grad(variance)(0.5) == pytest.approx(1 / 0.75**2)
+    assert float(jax.grad(variance)(0.5)) == pytest.approx(1 / 0.75**2)
     assert np.isnan(jax.jit(variance)(1.0)) and np.isnan(jax.jit(stationary)(-1.0, 1.0).scale)
     with pytest.raises(ValueError, match="no stationary distribution"):
         variance(1.0)

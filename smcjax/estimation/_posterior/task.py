@@ -31,7 +31,7 @@ from smcjax.estimation._posterior.chains import Chains
 from smcjax.estimation._posterior.choice import Chooser
 from smcjax.estimation._posterior.density import BATCH, Density
 from smcjax.estimation._posterior.importance import Importance
-from smcjax.estimation._posterior.priors import Base
+from smcjax.estimation._posterior.priors import Base, params_at
 from smcjax.estimation._posterior.result import PosteriorResult, equally_weighted
 from smcjax.estimation._posterior.run import Draws, Run, impossible
 from smcjax.estimation._posterior.setting import checked_setting, coordinate_names
@@ -148,7 +148,7 @@ def posterior(
         plan=Plan(tuple(run.log)),
         method=as_reported(density.method),
         _chains=draws.chains,
-        _sample=sample_of(target.likelihood),
+        _sample=sample_of(target.likelihood, params_at(target.prior, points[0])),
     )
     if stop == "interrupted":
         absorb_interrupt(message, density.runs)
