@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, Primitive, get_opaque_trace_state, jaxprs_in_
 
 from smcjax._core.context import setting
 from smcjax._core.disk import REPORTING
+from smcjax._core.platform import on_accelerator
 
 Result = TypeVar("Result")
 
@@ -36,7 +37,7 @@ def num_cores() -> int:
 
 def on_one_cpu() -> bool:
     """Whether JAX has a single device, which is a CPU."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+    return not on_accelerator() and jax.device_count() == 1
 
 
 def num_workers() -> int:

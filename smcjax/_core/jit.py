@@ -15,12 +15,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from smcjax._core import lockstep
 from smcjax._core.checks import in_smcjax
 from smcjax._core.context import precise_products
 from smcjax._core.cores import is_untraced, jax_settings, num_cores, on_one_cpu
 from smcjax._core.digest import Opaque, digest
 from smcjax._core.loops import with_whole_loops
 from smcjax._core.memory import available
+from smcjax._core.platform import is_forced
 from smcjax._core.programs import CODE, MOST_PROGRAMS, Latest, Program, is_plain_call
 from smcjax._core.records import Settings, hashable
 from smcjax._core.trees import PyTree, default_float, is_traced
@@ -294,7 +296,7 @@ def _types(x64: bool) -> Callable[[Any], Any]:
 
 
 def _variant(arrays: Sequence[Array]) -> Hashable:
-    return kinds_of(arrays), jax_settings(), available()
+    return kinds_of(arrays), jax_settings(), available(), is_forced()
 
 
 def ahead(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -342,7 +344,7 @@ def _jit(function: Function, most_shapes: int, brief: bool) -> Function:
 
     @functools.wraps(function)
     def run(*arguments: PyTree, **options: object) -> PyTree:
-        return with_program(Program.__call__, arguments, options)
+        return with_program(lockstep.call, arguments, options)
 
     vars(run)["with_program"] = with_program
     return cast(Function, run)

@@ -15,6 +15,7 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, Var, jaxprs_in_params
 
+from smcjax._core.trees import is_key
 from smcjax._core.types import Flag, PyTree
 
 # With a larger array in its body, a loop gains more from XLA's own kernels and threads.
@@ -50,7 +51,7 @@ def _is_small_loop(equation: JaxprEqn) -> bool:
     if equation.primitive.name != "scan" or not equation.invars:
         return False
     results: list[Any] = [each.aval for each in equation.outvars]
-    return not any(map(_is_key, results)) and _is_small(equation)
+    return not any(map(is_key, results)) and _is_small(equation)
 
 
 def _is_small(equation: JaxprEqn) -> bool:
@@ -59,14 +60,10 @@ def _is_small(equation: JaxprEqn) -> bool:
     return (
         equation.primitive.name in _PLAIN
         and not equation.effects
-        and all((_is_key(a) or a.dtype.kind in "biuf") and a.size for a in arrays)
+        and all((is_key(a) or a.dtype.kind in "biuf") and a.size for a in arrays)
         and (equation.primitive.name == "scan" or all(a.size <= _MOST_ELEMENTS for a in arrays))
         and all(map(_is_small, body))
     )
-
-
-def _is_key(array: Array) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _as_kernel(loop: JaxprEqn, true: Var) -> JaxprEqn:
@@ -79,7 +76,7 @@ def _as_kernel(loop: JaxprEqn, true: Var) -> JaxprEqn:
 
     @jax.jit
     def marked(true: Flag, *operands: Array) -> list[Array]:
-        arrays = [jax.random.key_data(each) if _is_key(each) else each for each in operands]
+        arrays = [jax.random.key_data(each) if is_key(each) else each for each in operands]
         pieces: dict[str, list[Array]] = {}
         starts = []
         for array in arrays:
@@ -91,7 +88,7 @@ def _as_kernel(loop: JaxprEqn, true: Var) -> JaxprEqn:
             given = []
             for operand, like, start in zip(operands, arrays, starts, strict=True):
                 array = vectors[like.dtype.name][start : start + like.size].reshape(like.shape)
-                if _is_key(operand):
+                if is_key(operand):
                     array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(operand))
                 given.append(array)
             read = jnp.stack([vector[0].astype(bool) for vector in vectors.values()]).all()

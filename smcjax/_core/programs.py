@@ -27,7 +27,7 @@ from smcjax._core import disk
 from smcjax._core.cores import as_one_of, factorises_batches, in_turn, is_untraced
 from smcjax._core.digest import digest
 from smcjax._core.progress import compiling
-from smcjax._core.trees import PyTree
+from smcjax._core.trees import PyTree, is_key
 
 Value = TypeVar("Value")
 
@@ -152,6 +152,8 @@ class Program:
         self._compiled: Compiled | None = None
         self._pending: Callable[[], Compiled] | None = None
         self._factorises: bool | None = None
+        self._vectorised: dict[Hashable, Program] = {}
+        self._bytes: int | None = None
 
     def __call__(self, arrays: Sequence[Array]) -> PyTree:
         if not is_plain_call(arrays):
@@ -178,6 +180,37 @@ class Program:
                 future: Future[Compiled] = _background.submit(as_the_caller)
                 self._pending = future.result
         return outline.structure.unflatten(jax.ShapeDtypeStruct(*each) for each in outline.results)
+
+    def vectorised(self, like: Sequence[Array], mapped: tuple[bool, ...], width: int) -> "Program":
+        """That for `width` rows of the `mapped` among arrays `like` these. Keys come as data."""
+        if (mapped, width) not in self._vectorised:
+            impls = [
+                jax.random.key_impl(array) if flag and is_key(array) else None
+                for array, flag in zip(like, mapped, strict=True)
+            ]
+            function, axes = self._function, [0 if flag else None for flag in mapped]
+
+            def of_row(*row: Array) -> PyTree:
+                pairs = zip(row, impls, strict=True)
+                return function([jax.random.wrap_key_data(a, impl=i) if i else a for a, i in pairs])
+
+            @functools.wraps(function)
+            def of_rows(arrays: Sequence[Array]) -> PyTree:
+                return jax.vmap(of_row, axes)(*arrays)
+
+            name = self._name and digest(self._name, mapped, width)
+            self._vectorised[mapped, width] = Program(of_rows, self._flags, name)
+        return self._vectorised[mapped, width]
+
+    def working_bytes(self, arrays: Sequence[Array]) -> int:
+        """The memory that a call takes beside its arguments, as far as the compiler tells."""
+        if self._bytes is None:
+            if not is_plain_call(arrays):
+                stats = self._jitted.lower(arrays).compile().memory_analysis()
+            else:
+                stats = self._traced(arrays).results and self._finished().memory_analysis()
+            self._bytes = stats.temp_size_in_bytes + stats.output_size_in_bytes if stats else 0
+        return self._bytes
 
     def _has_batches(self, arrays: Sequence[Array]) -> bool:
         if self._factorises is None:

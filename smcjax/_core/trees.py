@@ -11,6 +11,7 @@ from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 from jaxtyping import Bool, Float, Int, Shaped
 
+from smcjax._core.platform import per_platform
 from smcjax._core.types import Data, Elements, Flag, PyTree
 
 # A smaller array gains too little from vectorising to pay for a loop of its own.
@@ -24,6 +25,10 @@ def default_float() -> np.dtype:
 
 def is_float(leaf: Data) -> bool:
     return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def is_key(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def as_float(value: Data) -> Float[Array, "..."]:
@@ -69,8 +74,12 @@ def stored(values: Elements) -> Elements:
     """
     if values.size < _LEAST_STORED:
         return values
-    places = tuple(min(length - 1, 2) * jnp.arange(2) for length in values.shape)
-    return values.at[places].add(0, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def scattered(values: Elements) -> Elements:
+        places = tuple(min(length - 1, 2) * jnp.arange(2) for length in values.shape)
+        return values.at[places].add(0, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return per_platform(values, cpu=scattered, other=lambda values: values)
 
 
 def index(tree: PyTree, where: object) -> PyTree:

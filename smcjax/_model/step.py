@@ -23,6 +23,7 @@ from smcjax._core.types import Flag, Key, Params, Scalar, State
 from smcjax._model.data import StepData
 from smcjax._model.errors import user_distribution
 from smcjax._model.model import Cloud, Context, Law, Model, assimilate, holds_summary
+from smcjax._numerics.control import branch
 from smcjax._numerics.dependence import reads
 from smcjax._numerics.derivatives import any_in_batch, frozen, guard
 from smcjax.dist._base import (
@@ -169,7 +170,7 @@ def _observation_context(step: StepModel, x: State, x_prev: State) -> Context:
 
     if flags.size > 1:
         doubtful = any_in_batch(has_nan(ctx.inputs) & ~flags.all())
-        unread |= frozen(lambda: jax.lax.cond(doubtful, only_missing_are_reached, lambda: doubtful))
+        unread |= frozen(lambda: branch(doubtful, only_missing_are_reached, lambda: doubtful))
     return ctx._replace(inputs=select(unread, filled, ctx.inputs))
 
 

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from smcjax._core.platform import per_platform
 from smcjax._core.types import Elements, Flag, Index, Matrix, PyTree, Scalar, Vector
 
 # Up to this size, element-wise code that XLA can fuse beats a call to a matrix library.
 SMALL = 6
+# Up to this size, so it does on an accelerator.
+_FUSED = 16
 
 Carry = TypeVar("Carry")
 
@@ -33,8 +36,10 @@ def product(
     a: Float[Array, "rows D"], b: Float[Array, "D columns"]
 ) -> Float[Array, "rows columns"]:
     """`a @ b` for matrices, in a form that fuses across particles when they are small."""
-    if not 0 < len(b) <= SMALL:
+    if not 0 < len(b) <= _FUSED:
         return matmul(a, b)
+    if len(b) > SMALL:
+        return per_platform(a, b, cpu=matmul, other=lambda a, b: (a[:, :, None] * b[None]).sum(1))
     return sum((a[:, j, None] * b[None, j] for j in range(1, len(b))), a[:, :1] * b[:1])
 
 
@@ -64,8 +69,21 @@ def loop(
     unrolled: int = SMALL,
 ) -> tuple[Carry, PyTree]:
     """`jax.lax.scan` over `range(count)`, written out if it has at most `unrolled` turns."""
-    if not 0 < count <= unrolled:
+
+    def rolled() -> tuple[Carry, PyTree]:
         return jax.lax.scan(body, carry, jnp.arange(count))
+
+    def stored_turn(carry: Carry, j: Index) -> tuple[Carry, PyTree]:
+        return body(jax.lax.optimization_barrier(carry), j)
+
+    if not 0 < count <= max(unrolled, _FUSED):
+        return rolled()
+    if count > unrolled:
+        # An accelerator would launch a kernel for the counter, and one for each output.
+        return per_platform(
+            cpu=rolled,
+            other=lambda: jax.lax.scan(stored_turn, carry, jnp.arange(count), unroll=True),
+        )
     outputs = []
     for j in range(count):
         carry, output = body(carry, j)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from smcjax._core.cores import num_workers, on_all_cores
+from smcjax._core.lockstep import at_a_time, side_by_side
 from smcjax._optimize.evaluation import (
     Batch,
     Evaluation,
@@ -113,7 +113,7 @@ class Problem:
         return [each for each in batch if each.is_finite]
 
     def evaluations(self, points: Sequence[Vector], pairs: bool = False) -> Iterator[Evaluation]:
-        """One at each of `points`, for as long as they are asked for. Cores share the next few.
+        """One at each of `points`, for as long as they are asked for. The next few run with it.
 
         In `pairs`, two have the same random numbers, and serve for their gradients alone.
         """
@@ -126,10 +126,10 @@ class Problem:
                 return known
             if (place, stream) not in ahead:
                 # A program is compiled by its first call, which is best made alone.
-                count = num_workers() if history.has_run(self.method, scores) else 1
+                count = at_a_time() if history.has_run(self.method, scores) else 1
                 places = range(place, min(place + count, len(frees)))
                 calls = [(i, history.count + i - place - (pairs and i % 2)) for i in places]
-                found = on_all_cores(lambda n: one(*calls[n]), len(calls))
+                found = side_by_side(lambda n: one(*calls[n]), len(calls))
                 ahead.update(zip(calls, found, strict=True))
             return ahead.pop((place, stream))
 
@@ -161,7 +161,7 @@ class Problem:
             return self.timed(lambda: self.objective.run_once(*call), 1)
 
         def compute() -> Evaluation:
-            return of_stencil(offsets, on_all_cores(run, len(points)))
+            return of_stencil(offsets, side_by_side(run, len(points)))
 
         return self.history.evaluate(compute, self.method, x, with_runs=True)
 

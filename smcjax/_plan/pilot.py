@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcjax._core.cores import on_all_cores
 from smcjax._core.jit import ahead, brief_jit
+from smcjax._core.lockstep import side_by_side
 from smcjax._core.types import Key, Params, Scalar
 from smcjax._likelihood.compiled import TRACKER, Compiled, reference_for
 from smcjax._likelihood.likelihood import Likelihood
@@ -109,7 +109,7 @@ class Pilot(NamedTuple):
 
     def _plain_variance(self, params: Params) -> float:
         call = self._call(params)
-        values = on_all_cores(lambda number: float(trial_value(*call, number, PLAIN, None)), RUNS)
+        values = side_by_side(lambda number: float(trial_value(*call, number, PLAIN, None)), RUNS)
         return float(np.var(values, ddof=1)) if np.isfinite(values).all() else math.inf
 
     def _twisted_value(

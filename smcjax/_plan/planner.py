@@ -7,6 +7,8 @@ import math
 
 import numpy as np
 
+from smcjax._core.platform import on_accelerator
+from smcjax._likelihood.blocks import run_bytes
 from smcjax._likelihood.likelihood import Likelihood
 from smcjax._likelihood.natural import started_at
 from smcjax._numerics.derivatives import GradientError
@@ -14,10 +16,10 @@ from smcjax._optimize import quadratic
 from smcjax._optimize.evaluation import Batch, average, gradient_covariance
 from smcjax._optimize.history import History
 from smcjax._optimize.loop import ImpossibleStart
-from smcjax._optimize.problem import Problem
+from smcjax._optimize.problem import FEW_COORDINATES, Problem
 from smcjax._optimize.tolerances import BATCH
 from smcjax._plan.choice import MIX, Choice, most_variance
-from smcjax._plan.defaults import PLAIN, at_each_point
+from smcjax._plan.defaults import NOISELESS, PLAIN, at_each_point
 from smcjax._plan.plan import enough_particles, in_brief
 from smcjax.filters._method import Method, tuning_of
 from smcjax.gradients._pathwise import Pathwise
@@ -36,6 +38,8 @@ _QUARTILE_RANGE = 1.2
 _CHEAP = 2.5e9
 # A regression on the values of cheap runs adds particles until their variance is this.
 _SMALL_VARIANCE = 0.03
+# An accelerator's launches outlast the work on some 100,000 numbers, which eight runs share.
+_FREE_BYTES = 2**16
 
 
 def through_draws(method: Method) -> Method:
@@ -73,6 +77,7 @@ class Planner:
 
         There are none if it `needs_values`.
         """
+        problem = self._filled(problem)
         if self._choice.may_mix and tuning_of(problem.method).open_gradient:
             try:
                 return self._checked(problem.replace(method=problem.method._replace(gradient=MIX)))
@@ -101,7 +106,7 @@ class Planner:
         self._choice = self._choice._replace(settled=True)
         if type(method) is type(problem.method):
             return problem
-        return self._change(problem, method, f"nearer the maximum, {reason}")
+        return self._filled(self._change(problem, method, f"nearer the maximum, {reason}"))
 
     def improve(self, problem: Problem, batch: Batch, arrived: bool) -> tuple[Problem, Batch]:
         """A method with less noise if need be, and evaluations of it in place of `batch`.
@@ -150,6 +155,19 @@ class Planner:
         problem = problem.replace(method=method)
         self._history.reached = self._history.reached and problem
         return problem
+
+    def _filled(self, problem: Problem) -> Problem:
+        """With as many particles as cost an accelerator nothing. A panel fills it by itself."""
+        method, likelihood = problem.method, self._likelihood
+        if not (on_accelerator() and likelihood.is_plain and self._choice.may_grow):
+            return problem
+        if method == NOISELESS or not tuning_of(method).most_particles:
+            return problem
+        cloud = run_bytes(likelihood, likelihood.transform.params, method)
+        room = _FREE_BYTES / (cloud * (1 + min(likelihood.transform.size, FEW_COORDINATES)))
+        if (larger := grown(method, room / 2)) == method:
+            return problem
+        return self._change(problem, larger, "on an accelerator, so many take no longer")
 
     def _grown(self, method: Method, excess: float) -> Method:
         return grown(method, excess) if self._choice.may_grow else method

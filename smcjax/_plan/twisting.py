@@ -9,8 +9,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from smcjax._core.cores import is_untraced, on_all_cores
+from smcjax._core.cores import is_untraced
 from smcjax._core.jit import ahead, brief_jit
+from smcjax._core.lockstep import side_by_side
 from smcjax._core.types import Key, Params, Scalar
 from smcjax._likelihood.compiled import reference_for
 from smcjax._likelihood.padding import padded
@@ -86,7 +87,7 @@ def favours_plain(
         return np.array([twisted(number), *found])
 
     with np.errstate(all="ignore"):
-        return bool(Trials(*np.transpose(on_all_cores(trial, RUNS))).favour_plain(cost))
+        return bool(Trials(*np.transpose(side_by_side(trial, RUNS))).favour_plain(cost))
 
 
 def prepare_trials(

@@ -1,4 +1,4 @@
-"""Fits from several starts, one on each device at a time."""
+"""Fits from several starts, side by side."""
 
 import concurrent.futures
 import math
@@ -15,6 +15,8 @@ from jaxtyping import Float
 from smcjax._core.checks import whole_number
 from smcjax._core.cores import as_one_of, num_workers
 from smcjax._core.devices import check_devices
+from smcjax._core.lockstep import in_lockstep, keeping_results, side_by_side
+from smcjax._core.platform import on_accelerator
 from smcjax._core.progress import Progress
 from smcjax._core.records import Record, dataframe, static_field
 from smcjax._core.trees import default_float
@@ -54,6 +56,8 @@ _SHARES = 0.5 ** np.arange(6)
 _TIE_ERRORS = 2
 # Two fits without Monte Carlo error are as high as each other within this.
 _TIE = 0.01
+# So many starts share an accelerator's calls, which leaves each room for its replicates.
+_TOGETHER = 64
 
 # (the number of a start, what to call at each evaluation) -> its fit, or None if it is impossible
 _FitFrom: TypeAlias = Callable[[int, Callable[[], None]], FitResult | None]
@@ -169,8 +173,9 @@ def multistart(
         if len(set(map(jax.tree.structure, transforms))) > 1:
             raise ValueError("Each of starts must have the structure and the shapes of params.")
     else:
-        others = range(1, whole_number("starts", starts))
-        transforms = [first.transform, *(_scattered(key, first, tried, k) for k in others)]
+        more = whole_number("starts", starts) - 1
+        others = side_by_side(lambda k: _scattered(key, first, tried, k + 1), more)
+        transforms = [first.transform, *others]
     refusals: dict[int, ImpossibleStart] = {}
     stop = threading.Event()
 
@@ -191,7 +196,8 @@ def multistart(
             return None
         if found.outcome is Outcome.INTERRUPTED:
             stop.set()
-        return fit_result(own.likelihood, choice, found)
+        with keeping_results():
+            return fit_result(own.likelihood, choice, found)
 
     with Progress(progress, "multistart") as bar:
         if num_shards(choice.method) > 1:  # Every fit needs all devices.
@@ -292,23 +298,33 @@ def _on_devices(
     def tick() -> None:
         bar.update(starts=f"{len(fits)} of {len(numbers)} done")
 
-    def work(device: Device) -> None:
-        with context(), jax.default_device(device), working_alone():
-            for number in waiting:
-                if stop.is_set():
-                    break
+    def fit(number: int) -> None:
+        try:
+            if not stop.is_set():
                 fits[number] = fit_from(number, tick)
+        except BaseException:
+            stop.set()  # The other fits end at their next step.
+            raise
+
+    def work(place: int) -> None:
+        with context(), jax.default_device(devices[place]), working_alone():
+            if on_accelerator():
+                own = numbers[place::threads]
+                in_lockstep(lambda at: fit(own[at]), len(own), _TOGETHER)
+            else:
+                for number in waiting:
+                    fit(number)
 
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         try:
-            if 1 in (len(devices), len(numbers)):
-                work(devices[0])
+            if threads == 1 and not on_accelerator():
+                work(0)
             else:
-                jobs = [pool.submit(work, device) for device in devices[: len(numbers)]]
+                jobs = [pool.submit(work, place) for place in range(threads)]
                 for job in concurrent.futures.as_completed(jobs):
                     job.result()
         except BaseException as error:
-            stop.set()  # The other fits end at their next step.
+            stop.set()
             if not isinstance(error, KeyboardInterrupt):
                 raise
     return fits

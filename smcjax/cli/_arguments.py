@@ -52,6 +52,7 @@ def parser() -> argparse.ArgumentParser:
         task.add_argument("--quantiles", type=_levels, metavar="LEVELS", help=text)
     _add_simulation(command("simulate", "Draw a series from a model. Writes CSV."))
     _add_run(command("demo", "Fit stochastic volatility to the bundled oil prices."))
+    _add_run(command("check", "Test this machine's device against exact answers, and time it."))
     return top
 
 

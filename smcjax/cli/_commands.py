@@ -286,6 +286,15 @@ def demo(args: argparse.Namespace) -> Outcome:
     return Outcome(lambda path: write_text(path, text), bool(result.converged))
 
 
+def check(args: argparse.Namespace) -> Outcome:
+    """`smcjax check`."""
+    # Importing SciPy's statistics would delay every other command.
+    from smcjax.cli._check.report import report
+
+    text, right = report(args)
+    return Outcome(lambda path: write_text(path, text), right)
+
+
 def _method(args: argparse.Namespace) -> smc.Method | None:
     """The method that the flags ask for. None leaves it to a fit's pilot."""
     count = () if args.particles is None else (args.particles,)
@@ -350,4 +359,5 @@ COMMANDS: dict[str, Callable[[argparse.Namespace], Outcome]] = {
     "smooth": estimate_states,
     "simulate": simulate,
     "demo": demo,
+    "check": check,
 }

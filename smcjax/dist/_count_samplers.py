@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap
 
 from smcjax._core.types import Elements, Key, Scalar
 from smcjax._numerics import prng
+from smcjax._numerics.control import if_needed, iterate
 from smcjax.dist import _count_densities as densities
 
 # Draws are int32, and this is thousands of standard deviations short of overflow.
@@ -28,6 +29,9 @@ INVERSION_LIMIT = 32.0
 INVERSION_TERMS = {"float32": 73, "float64": 88}
 
 _PENDING = -1
+# At most 22% of the attempts at a count fail, and 5% at a gamma. So all of these do in fewer than
+# one draw in 10¹⁰, which then gives the mean.
+_COUNT_ATTEMPTS, _GAMMA_ATTEMPTS = 16, 8
 
 # Gives two uniforms for each lane, fresh for each integer.
 Uniforms = Callable[[jax.Array | int], tuple[jax.Array, jax.Array]]
@@ -127,10 +131,13 @@ def _draw(
         draws = _invert(uniforms(0)[0], growth)
         return jnp.where(mean < INVERSION_LIMIT, draws, _PENDING)
 
+    def by_rejection() -> Elements:
+        return _until_accepted(attempt, draws, _COUNT_ATTEMPTS, mean.astype(jnp.int32))
+
     any_small = mean.min(initial=jnp.inf) < INVERSION_LIMIT
-    draws = jax.lax.cond(any_small, invert, lambda: jnp.full_like(mean, _PENDING, jnp.int32))
+    draws = if_needed(any_small, invert, lambda: jnp.full_like(mean, _PENDING, jnp.int32))
     # Without the branch, the loop's constants would be computed even when it makes no trip.
-    return jax.lax.cond(_any_pending(draws), lambda: _until_accepted(attempt, draws), lambda: draws)
+    return if_needed(_any_pending(draws), by_rejection, lambda: draws)
 
 
 def _invert(u: Elements, growth: Callable[[int], Elements]) -> Elements:
@@ -174,21 +181,24 @@ def unit_gamma(uniforms: Uniforms, size: Elements) -> Elements:
         penalty = densities.deviance(d, -d * w * (3 + w * (3 + w)), -jnp.log(cube))
         return jnp.where((cube > 0) & (jnp.log(v) < z * z / 2 - penalty), cube, _PENDING)
 
-    cube = _until_accepted(attempt, jnp.full_like(size, _PENDING))
+    cube = _until_accepted(attempt, jnp.full_like(size, _PENDING), _GAMMA_ATTEMPTS, 1)
     # A shape below 1 was raised by 1, which a power of a uniform undoes.
     u = uniforms(0)[0]
     return cube * (d / size) * jnp.where(size < 1, jnp.exp(jnp.log(u) / size), 1)
 
 
-def _until_accepted(attempt: Callable[[Elements], Elements], draws: Elements) -> Elements:
-    """Replaces each pending draw by the first of attempt(1), attempt(2), ... that is not."""
+def _until_accepted(
+    attempt: Callable[[Elements], Elements], draws: Elements, most: int, otherwise: Elements | int
+) -> Elements:
+    """Replaces each pending draw by the first of attempt(1), ..., attempt(most) that is not."""
 
     def retry(state: tuple[Elements, Elements]) -> tuple[Elements, Elements]:
         trip, draws = state
         return trip + 1, jnp.where(draws == _PENDING, attempt(trip), draws)
 
     start = jnp.uint32(1), draws
-    return jax.lax.while_loop(lambda state: _any_pending(state[1]), retry, start)[1]
+    draws = iterate(lambda state: _any_pending(state[1]), retry, start, most)[1]
+    return jnp.where(draws == _PENDING, otherwise, draws)
 
 
 def _any_pending(draws: Elements) -> Elements:

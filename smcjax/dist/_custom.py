@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from smcjax._core.trees import PyTree, default_float
+from smcjax._numerics.control import branch
 from smcjax._numerics.dependence import discontinuous_in
 from smcjax._numerics.derivatives import guard
 from smcjax._numerics.forward_mode import call_in_any_mode
@@ -25,7 +26,7 @@ def all_or_nothing(log_prob: Callable[[], Any], observed: PyTree) -> jax.Array:
     """For a density whose elements cannot be told apart: 0 if all are missing, NaN if some are."""
     flags = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(observed)])
     # A branch, because the density may have no finite derivative at the stand-in value.
-    return jax.lax.cond(
+    return branch(
         flags.all(),
         lambda: jnp.asarray(log_prob(), default_float()),
         lambda: jnp.where(flags.any(), jnp.nan, 0).astype(default_float()),

@@ -21,6 +21,7 @@ from smcjax._core.trees import (
     zeros_like,
 )
 from smcjax._core.types import Elements, Flag, Key, Scalar
+from smcjax._numerics.control import branch
 from smcjax._numerics.dependence import discontinuous_in, edges_in, reads
 from smcjax._numerics.derivatives import guard
 from smcjax._numerics.forward_mode import call_in_any_mode
@@ -198,8 +199,8 @@ class Foreign(Distribution):
             each = jnp.where(flags.all(-1), each, jnp.where(flags.any(-1), jnp.nan, 0))
             return each.sum().astype(default_float())
 
-        return jax.lax.cond(
-            observed.all(), lambda: self.log_prob(value).astype(default_float()), of_observed
+        return branch(
+            ~observed.all(), of_observed, lambda: self.log_prob(value).astype(default_float())
         )
 
     def _support_bounds(self) -> PyTree:

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from smcjax._core.trees import default_float
 from smcjax._core.types import Elements, Flag, Key, PyTree, Scalar
 from smcjax._numerics import prng
+from smcjax._numerics.control import iterate
 from smcjax._numerics.quasi import Point, normal_quantile
 from smcjax.dist._base import (
     Distribution,
@@ -218,4 +219,4 @@ def _bisect(
         short = (element_cdf(part, value_of(middle)) < u) & (ends[0] < ends[1])
         return jnp.where(short, middle + 1, ends[0]), jnp.where(short, ends[1], middle)
 
-    return jax.lax.while_loop(is_open, halve, (low, high))[0]
+    return iterate(is_open, halve, (low, high), 8 * low.dtype.itemsize)[0]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from smcjax._core.memory import check_kept_states, size_of
+from smcjax._core.platform import is_cpu
 from smcjax._core.trees import (
     PyTree,
     evaluated,
@@ -24,6 +25,7 @@ from smcjax._model.data import PaddedData, Series, StepData, stack_steps
 from smcjax._model.effects import RandomEffects, filtered_model
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel, any_step
+from smcjax._numerics.control import if_needed
 from smcjax._numerics.derivatives import any_in_batch
 from smcjax._numerics.weights import accurate_sum
 from smcjax.filters._collapse import Collapse, collapse_advice, find_collapse
@@ -167,8 +169,8 @@ def _step_or_rest(
         return select(data.real, stepped(operands), rest())
 
     if data.forward_only:
-        return jax.lax.cond(data.real, stepped, rest)
-    return jax.lax.cond(any_in_batch(data.real), stepped_or_resting, rest)
+        return if_needed(data.real, lambda: select(data.real | is_cpu(), stepped(), rest()), rest)
+    return if_needed(any_in_batch(data.real), stepped_or_resting, rest)
 
 
 class Summary(NamedTuple):

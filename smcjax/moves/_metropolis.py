@@ -18,6 +18,7 @@ from smcjax._model.data import StepData
 from smcjax._model.model import Cloud, check_function, holds_summary
 from smcjax._model.step import StepModel, check_density, context_of, log_prior
 from smcjax._numerics import prng
+from smcjax._numerics.control import branch
 from smcjax.dist._base import has_density, is_singular
 from smcjax.moves._base import Memory, Move, Moved
 from smcjax.proposals._base import Tilt, draw_from_prior
@@ -175,8 +176,8 @@ def _at(
 ) -> PyTree:
     """`function(step, x_prev)` at the step of `data`, with no `x_prev` at the first step."""
     then = step._replace(data=data, cloud=None)
-    branches = lambda: padding, lambda: function(then, None), lambda: function(then, x_prev)
-    return jax.lax.switch(jnp.clip(data.t + 1, 0, 2), branches)
+    found = branch(data.t > 0, lambda: function(then, x_prev), lambda: padding)
+    return branch(data.t == 0, lambda: function(then, None), lambda: found)
 
 
 def _joined(window: _Window, states: PyTree) -> PyTree:

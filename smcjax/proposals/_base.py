@@ -13,6 +13,7 @@ from smcjax._core.types import Data, Key, LogWeights, Observation, Params, Scala
 from smcjax._model.errors import call_user, user_distribution
 from smcjax._model.model import Cloud, Context, Law
 from smcjax._model.step import StepModel, check_density, check_sampler, conform, context_of
+from smcjax._numerics.control import branch
 from smcjax._numerics.derivatives import attach, guard
 from smcjax._numerics.quasi import Point
 from smcjax.dist._base import (
@@ -143,7 +144,7 @@ class UserProposal(Proposal):
 
         if not has_sampler(prior):
             return guided()
-        return jax.lax.cond(
+        return branch(
             step.data.complete, guided, lambda: draw_from_prior(key, prior, x_prev, step.pathwise)
         )
 

@@ -11,6 +11,7 @@ from smcjax._core.checks import whole_number
 from smcjax._core.trees import select
 from smcjax._core.types import Flag, Integer, Scalar, Vector
 from smcjax._model.whitened import Whitened
+from smcjax._numerics.control import iterate
 from smcjax._numerics.linalg import dot
 from smcjax.proposals._gaussian import Approximation, precision_root
 from smcjax.proposals._guided import Guided
@@ -108,13 +109,13 @@ def laplace(
         return _Search(select(better, point, search.best), radius, search.trials + 1)
 
     def unfinished(search: _Search) -> Flag:
-        return (search.trials == 0) | (~search.settled & (search.trials < max_iterations))
+        return (search.trials == 0) | ~search.settled
 
     zero = jnp.zeros((), origin.dtype)
     prior = Approximation(origin, jnp.eye(len(origin), dtype=zero.dtype))
     start = _Point(prior, zero - jnp.inf, origin, zero)
-    found = jax.lax.while_loop(
-        unfinished, improve, _Search(start, zero + _FIRST_RADIUS, jnp.int32(0))
+    found = iterate(
+        unfinished, improve, _Search(start, zero + _FIRST_RADIUS, jnp.int32(0)), max_iterations
     )
     # The last step is too small to need a check, and makes a quadratic's mode exact.
     last_step = found.settled & (found.share == 1)

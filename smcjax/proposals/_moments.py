@@ -11,9 +11,10 @@ from jaxtyping import Bool, Float
 
 from smcjax._core.checks import whole_number
 from smcjax._core.trees import default_float, select
-from smcjax._core.types import Flag, Integer, Scalar, Vector
+from smcjax._core.types import Flag, Scalar, Vector
 from smcjax._model.whitened import Whitened, parts
 from smcjax._numerics import linalg
+from smcjax._numerics.control import iterate
 from smcjax.dist._base import Elementwise, element_moments
 from smcjax.dist._normal import LogNormal, MultivariateNormal, normal_of
 from smcjax.proposals._gaussian import Approximation, regression
@@ -111,20 +112,20 @@ class Linearized(_ByMoments):
         identity = jnp.eye(noise.size, dtype=default_float())
 
         def improve(
-            search: tuple[Approximation, Scalar, Integer, Flag],
-        ) -> tuple[Approximation, Scalar, Integer, Flag]:
-            best, height, count, _ = search
+            search: tuple[Approximation, Scalar, Flag],
+        ) -> tuple[Approximation, Scalar, Flag]:
+            best, height, _ = search
             errors, along = jax.linearize(lambda z: self._errors(noise, z), best.mean)
             means = jax.tree.map(jnp.subtract, errors.means, along(best.mean).means)
             q = self._update(noise, errors._replace(means=means), jax.vmap(along)(identity).means)
             reached = noise.log_target(q.mean)
             better = reached > height + _LEAST_GAIN
             best, height = select(better, (q, reached), (best, height))
-            return best, height, count + 1, better
+            return best, height, better
 
         lowest = jnp.full((), -jnp.inf, default_float())
-        start = Approximation(noise.origin, identity), lowest, jnp.int32(0), jnp.asarray(True)
-        return jax.lax.while_loop(lambda s: s[3] & (s[2] < self.max_iterations), improve, start)[0]
+        start = Approximation(noise.origin, identity), lowest, jnp.asarray(True)
+        return iterate(lambda search: search[2], improve, start, self.max_iterations)[0]
 
 
 class Unscented(_ByMoments):

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped, UInt32
 
-from smcjax._core.trees import stored
+from smcjax._core.platform import per_platform
+from smcjax._core.trees import stored, take
 from smcjax._core.types import Integer
 
 # Half the range of a uint32, so that weights which sum to a little over one cannot overflow.
@@ -21,14 +22,22 @@ _UNITS = 2.0**31 - 256
 _LEAST_GROUPED = 256
 # So few are all compared, which needs no scatter, and so can be part of a whole loop.
 _MOST_PAIRS = 64**2
+# Up to so many, an accelerator's launches take longer than its work, and it sums rows of so many.
+_MOST_IN_ROWS, _ROW = 2**16, 64
 
 
 def prefix_sum(counts: Shaped[Array, " N"]) -> Shaped[Array, " N"]:
     """The running sum of an integer vector."""
-    return jax.lax.platform_dependent(counts, cpu=_running_sums, default=_window_sums)
+    return per_platform(counts, cpu=_running_sums, other=_window_sums)
 
 
 def _window_sums(counts: Shaped[Array, " N"]) -> Shaped[Array, " N"]:
+    if _ROW**2 < len(counts) <= _MOST_IN_ROWS:
+        # Two launches, where XLA's tree takes up to four.
+        rows = jnp.pad(counts, (0, -len(counts) % _ROW)).reshape(-1, _ROW)
+        within = jnp.where(jnp.tri(_ROW, dtype=bool)[None], rows[:, None], 0).sum(2, counts.dtype)
+        earlier = jnp.where(jnp.tri(len(rows), k=-1, dtype=bool), within[None, :, -1], 0)
+        return (within + earlier.sum(1, counts.dtype)[:, None]).ravel()[: len(counts)]
     # XLA makes this a parallel tree. From JAX 0.12, `cumsum` is exported with a loop in it.
     size, zero = len(counts), np.zeros((), counts.dtype)
     return jax.lax.reduce_window(counts, zero, jax.lax.add, (size,), (1,), [(size - 1, 0)])
@@ -96,11 +105,24 @@ def expected_ends(weights: Float[Array, " N"], num_samples: int) -> UInt32[Array
 
 def ancestors_from_ends(ends: Shaped[Array, " N"], num_samples: int) -> Int[Array, " M"]:
     """Sorted ancestors, given that particles 0 to i together have `ends[i]` offspring."""
+    ends, slots = ends.astype(jnp.int32), jnp.arange(num_samples, dtype=jnp.int32)
     if len(ends) * num_samples <= _MOST_PAIRS:
-        slots = jnp.arange(num_samples, dtype=jnp.int32)
-        return (ends.astype(jnp.int32)[:, None] <= slots[None]).sum(0, dtype=jnp.int32)
-    passed = jnp.zeros(num_samples, jnp.int32)
-    passed = passed.at[ends.astype(jnp.int32)].add(
-        1, mode="drop", indices_are_sorted=True, wrap_negative_indices=False
-    )
-    return prefix_sum(passed)
+        return (ends[:, None] <= slots[None]).sum(0, dtype=jnp.int32)
+
+    def by_counting(ends: Int[Array, " N"]) -> Int[Array, " M"]:
+        passed = jnp.zeros(num_samples, jnp.int32).at[ends]
+        return _running_sums(
+            passed.add(1, mode="drop", indices_are_sorted=True, wrap_negative_indices=False)
+        )
+
+    def by_bisection(ends: Int[Array, " N"]) -> Int[Array, " M"]:
+        # Each slot finds its own, all in one kernel.
+        def halve(count: Int[Array, " M"], width: Integer) -> tuple[Int[Array, " M"], None]:
+            return count + width * (take(padded, count + width) <= slots), None
+
+        widths = 2 ** np.arange(len(ends).bit_length(), dtype=np.int32)[::-1]
+        padded = jnp.pad(ends, (1, 2 * widths[0] - len(ends) - 1), constant_values=num_samples)
+        # Under `shard_map` the start must be typed as varying, like `ends`.
+        return jax.lax.scan(halve, jnp.zeros_like(slots + ends[0]), widths, unroll=True)[0]
+
+    return per_platform(ends, cpu=by_counting, other=by_bisection)

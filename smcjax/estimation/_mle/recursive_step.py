@@ -16,6 +16,7 @@ from smcjax._model.data import Series
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._model.transform import Free, ParameterTransform
+from smcjax._numerics.control import branch
 from smcjax._optimize.optax_step import Optimizer, as_vector, start_optimizer, step_optimizer
 from smcjax.filters._method import (
     FilterState,
@@ -143,7 +144,7 @@ class _Learner(Method):
             fresh = Carry(None, [], free, free, start_optimizer(self.optimizer, transform, free))
             return self._learn(key, step, transform, fresh)
         idle = StepInfo.of(jnp.zeros((), free.dtype))._replace(_singular=jnp.asarray(False))
-        return jax.lax.cond(
+        return branch(
             step.data.t < end,
             lambda: self._learn(key, step, transform, state.carry),
             lambda: (state, idle),

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 
 from smcjax._core.checks import whole_number
@@ -14,6 +13,7 @@ from smcjax._core.types import Data, Key, Observation, Params, State
 from smcjax._model.model import Cloud, Context, Law, LogBound, check_function
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
+from smcjax._numerics.control import branch
 from smcjax._numerics.derivatives import GradientError, guard
 from smcjax.filters._cloud import ParticleState, cloud_of, move_memory
 from smcjax.filters._method import Capabilities, Method, Run, StepInfo
@@ -153,7 +153,7 @@ class AcceptReject(Method):
                 acceptance_rate=jnp.where(step.data.complete, exact.acceptance_rate, jnp.nan),
             )
 
-        draws = jax.lax.cond(step.data.complete & (exact.status == 0), lambda: exact, by_weighing)
+        draws = branch(~step.data.complete | (exact.status != 0), by_weighing, lambda: exact)
         info = StepInfo(
             draws.log_increment,
             jnp.full((), count, default_float()),

@@ -13,6 +13,7 @@ from smcjax._core.trees import PyTree, default_float, index, take
 from smcjax._model.model import Cloud
 from smcjax._model.step import StepModel, observation_reads_previous
 from smcjax._numerics import prng
+from smcjax._numerics.control import branch
 from smcjax._numerics.derivatives import attach
 from smcjax._numerics.quasi import Point, hilbert_order
 from smcjax._numerics.weights import log_sum_exp, normalize
@@ -153,13 +154,6 @@ def _no_selection(rules: StepRules) -> Selection:
     return Selection(starts, slots, jnp.asarray(False), None, _no_rate(rules))
 
 
-def _when(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """`lax.cond`, or no branch at all for a Python bool."""
-    if isinstance(condition, bool):
-        return if_true() if condition else if_false()
-    return jax.lax.cond(condition, if_true, if_false)
-
-
 def look_ahead(rules: StepRules, step: StepModel, cloud: Cloud) -> tuple[Tilt | None, Any]:
     """`tilt_of` without derivatives, or two Nones if there is no look-ahead."""
     first_stage = rules.lookahead
@@ -196,7 +190,7 @@ def select_parents(
         resampled = jnp.exp(2 * chances).sum() * (threshold * size) > 1
 
     if (replacement := rules.replacement) is not None:
-        starts, ancestors = _when(
+        starts, ancestors = branch(
             resampled,
             lambda: resample_by(replacement, keys.select, cloud_of(state), rules.resampler),
             lambda: (cloud_of(state), slots),
@@ -215,12 +209,12 @@ def select_parents(
         return jnp.repeat(parents, rules.offspring) if rules.offspring > 1 else parents
 
     # Only the ancestors pass through the branch, which would copy anything larger.
-    ancestors = _when(resampled, draw_ancestors, lambda: slots)
+    ancestors = branch(resampled, draw_ancestors, lambda: slots)
     particles, rate = take(state.particles, ancestors), None
     if rules.move is not None and memory is not None:
         move, source = rules.move, Cloud(state.particles, chances)
         unmoved = particles, Memory(take(memory.each, ancestors), memory.shared)
-        particles, memory, rate = _when(
+        particles, memory, rate = branch(
             resampled,
             lambda: apply_move(move, keys.move, step, source, *unmoved, tilt),
             lambda: (*unmoved, _no_rate(rules)),
