@@ -4,7 +4,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 UV := $(BIN)/uv
 
-.PHONY: demo test test-slow test-all test-as-user lint docs notebooks test-newest benchmarks clean
+.PHONY: demo test test-slow test-all test-as-user gpu-compile lint docs notebooks test-newest benchmarks clean
 
 demo: $(VENV)/.base
 	$(BIN)/python -m smcjax demo
@@ -24,6 +24,17 @@ test-as-user: $(VENV)/.dev
 	SMCJAX_TEST_OPTIMIZED=1 $(BIN)/python -m pytest -n auto --dist worksteal -m core
 	$(BIN)/python -m pytest tools/test_manual.py -k README
 
+# Compiles for an H100 and reads the result. It needs no GPU, only JAX's CUDA plug-in.
+CUDA := $(VENV)/cuda
+gpu-compile: $(VENV)/.dev
+	@version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	if $(UV) pip install --quiet --python $(BIN)/python --target $(CUDA) \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version nvidia-cuda-nvcc; then \
+		PYTHONPATH=$(CUDA):tools PATH="$(abspath $(CUDA))/nvidia/cu13/bin:$$PATH" \
+		JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 \
+		$(BIN)/python -m pytest -rs $(ARGS) tools/test_gpu_compile.py; \
+	else echo "Skipped: JAX's CUDA plug-in $$version cannot be installed here."; fi
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -39,12 +50,14 @@ docs: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	$(BIN)/python tools/run_notebooks.py $(if $(WRITE),--write)
 
-# The tests on the newest JAX. It needs Python 3.12: pyenv's, or one that uv finds or fetches.
+# `smcjax check` and the tests on the newest JAX.
+# It needs Python 3.12: pyenv's, or one that uv finds or fetches.
 PYENV_PYTHONS = $(sort $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[2-9]*/bin/python))
 NEWEST_PYTHON ?= $(or $(lastword $(PYENV_PYTHONS)),>=3.12)
 test-newest: $(UV)
 	$(UV) venv --quiet --clear --python '$(NEWEST_PYTHON)' $(VENV)/newest
 	$(UV) pip install --quiet --upgrade --python $(VENV)/newest/bin/python -e '.[test]'
+	$(VENV)/newest/bin/python -m smcjax check --no-cache
 	$(VENV)/newest/bin/python -m pytest -n auto --dist worksteal -m 'not slow'
 
 # All tables, or some: make benchmarks TABLES="likelihood gradients"

@@ -199,7 +199,7 @@ def _vectorised(program: Program, calls: list[Sequence[Array]]) -> list[PyTree]:
     for start in range(0, len(calls), width):
         leaves, structure = jax.tree.flatten(jax.device_get(wide(arguments(start, width))))
         for row in range(min(width, len(calls) - start)):
-            results.append(structure.unflatten([leaf[row, ...] for leaf in leaves]))
+            results.append(jax.tree.unflatten(structure, [leaf[row, ...] for leaf in leaves]))
     return results
 
 

@@ -123,6 +123,7 @@ def ancestors_from_ends(ends: Shaped[Array, " N"], num_samples: int) -> Int[Arra
         widths = 2 ** np.arange(len(ends).bit_length(), dtype=np.int32)[::-1]
         padded = jnp.pad(ends, (1, 2 * widths[0] - len(ends) - 1), constant_values=num_samples)
         # Under `shard_map` the start must be typed as varying, like `ends`.
-        return jax.lax.scan(halve, jnp.zeros_like(slots + ends[0]), widths, unroll=True)[0]
+        start = jnp.zeros_like(slots + ends[0])
+        return jax.lax.scan(halve, start, jnp.asarray(widths), unroll=True)[0]
 
     return per_platform(ends, cpu=by_counting, other=by_bisection)
