@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -150,6 +150,9 @@ class Method(Settings):
     A subclass is a frozen dataclass whose fields are its settings. It defines `advance`, and may
     declare its `capabilities`.
     """
+
+    # Whether it makes the model's parameters itself, from whatever it takes in their place.
+    _sets_params: ClassVar[bool] = False
 
     @property
     def capabilities(self) -> Capabilities:
@@ -313,12 +316,14 @@ def _one_step(
 ) -> tuple[Any, StepInfo]:
     step = StepModel(model, params, single_step(given, state))
     found = _checked_advance(method, prng.fold_in(key, step.data.t), step, state)
-    return _in_the_limit(step, *found) if state is None else found
+    return _in_the_limit(method, step, *found) if state is None else found
 
 
-def _in_the_limit(first: StepModel, state: Any, info: StepInfo) -> tuple[Any, StepInfo]:
+def _in_the_limit(
+    method: Method, first: StepModel, state: Any, info: StepInfo
+) -> tuple[Any, StepInfo]:
     """The first step's results, with the increment freed of the width of a diffuse start."""
-    if (width := log_width(first.prior(None))) is not None:
+    if not method._sets_params and (width := log_width(first.prior(None))) is not None:
         info = info._replace(log_likelihood_increment=info.log_likelihood_increment + width)
     return state, info
 
@@ -387,7 +392,7 @@ def step_noise(method: Method, key: jax.Array) -> PyTree:
 def take_step(method: Method, noise: PyTree, step: StepModel, state: Any) -> tuple[Any, StepInfo]:
     advance = _checked_advance if has_own_advance(method) else type(method)._advance
     found = advance(method, noise, step, state)
-    return _in_the_limit(step, *found) if state is None else found
+    return _in_the_limit(method, step, *found) if state is None else found
 
 
 def run_method(method: Method, run: Run, *operands: PyTree) -> PyTree:

@@ -88,7 +88,7 @@ def test_a_column_of_text_is_named(table):
 def test_a_list_of_series_is_not_taken_for_one_series_in_silence():
     model = walk_seen_by(lambda p, x, ctx: N(x + p["b"] * ctx.inputs, 1.0))
     ys, inputs = (list(np.random.default_rng(n).normal(size=(59, 4))) for n in (0, 1))
-    with pytest.warns(smc.FilterWarning, match="one series of 59 steps.*fit_panel"):
+    with pytest.warns(smc.FilterWarning, match="one series of 59 steps.*Panel"):
         found = estimation.profile(KEY, model, {"b": 0.0}, ys, parameter="b", inputs=inputs)
     assert "59 steps, each of shape (4,)" in repr(found)
     smc.log_likelihood(KEY, model, {"b": 0.0}, np.array(ys), inputs=inputs)

@@ -21,7 +21,7 @@ BUILDERS.add("random_effects")
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(models.__all__) - BUILDERS - {"interpolate_covariates"})
+    "name", sorted(set(models.__all__) - BUILDERS - {"interpolate_covariates", "stationary"})
 )
 def test_contract(name):
     make = getattr(models, name)

@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
@@ -119,6 +120,21 @@ def test_a_stream_has_the_same_increments_and_other_diffuse_sizes_are_no_rivals(
     assert first == pytest.approx(-np.log(2 * np.pi) / 2, abs=1e-5)
     fits = [smc.fit(KEY, each, params, NILE) for each in (model, structural(slope="fixed"))]
     assert "diffuse states differ" in smc.compare(fits).cautions[0]
+
+
+def test_estimators_that_set_the_parameters_have_the_diffuse_likelihood():
+    model, params, ys = structural(), {"level_sd": 38.0, "noise_sd": 123.0}, NILE[:20]
+    prior, exact = params | {"noise_sd": dist.Uniform(122.9, 123.1)}, smc.Kalman()
+    wanted = smc.log_likelihood(KEY, model, params, ys)
+    bank = smc.estimation.filter_bank(KEY, model, prior, ys, exact, num_samples=16)
+    stream = smc.estimation.recursive_mle(KEY, model, params, ys, exact, optimizer=optax.sgd(0.0))
+    assert_allclose([bank.log_likelihood, stream.log_likelihood], wanted, atol=0.01)
+
+    # Under a flat level, one Poisson count y has the likelihood 1 / (y sqrt(2 pi)).
+    model, prior = structural(observation=poisson), {"level_sd": dist.Uniform(0.1, 0.2)}
+    carried = smc.estimation.liu_west(KEY, model, prior, np.array([2.0]), smc.ParticleFilter(2**18))
+    # About 2,300 of the particles count, so the error is 0.02.
+    assert abs(carried.log_likelihood + np.log(2 * np.sqrt(2 * np.pi))) < 0.08
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,9 @@ def results(folder):
         "weights": lambda: diagnostics.weights(*given),
         "cramer_rao": lambda: diagnostics.cramer_rao(*given[:3], 4, num_samples=8),
         "filter_panel": lambda: batch.filter_panel(*panel),
-        "fit by series": lambda: smc.fit(key, MODEL, PARAMS, smc.Panel(panel[3], per_series="s")),
+        "fit by series": lambda: smc.fit(
+            key, MODEL, PARAMS | {"s": jnp.ones(2)}, smc.Panel(panel[3], per_series="s")
+        ),
         "replicate": lambda: batch.replicate(*given, num_replicates=2),
         "posterior": lambda: estimation.Posterior({"s": jnp.ones(2)}, jnp.log(jnp.ones(2) / 2)),
         "sampled posterior": lambda: smc.posterior(*bayes[:4], ess=100),

@@ -136,6 +136,7 @@ class _Bank(Method):
     size: int
     window: int | None
     floor: float
+    _sets_params = True
 
     def advance(self, key: Key, step: StepModel, state: Any) -> tuple[_BankState, StepInfo]:
         before = state

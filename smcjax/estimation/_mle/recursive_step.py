@@ -137,6 +137,7 @@ class _Learner(Method):
 
     inner: Method
     optimizer: Optimizer
+    _sets_params = True
 
     def advance(self, key: Key, step: StepModel, state: PyTree) -> tuple[_Learning, StepInfo]:
         transform, free, end = step.params

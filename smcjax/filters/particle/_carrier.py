@@ -16,6 +16,7 @@ from smcjax._model.model import Cloud, Model
 from smcjax._model.step import StepModel
 from smcjax._model.transform import Free
 from smcjax._numerics import prng
+from smcjax.dist._diffuse import log_width
 from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import Method, StepInfo, state_moments
 from smcjax.filters._status import Status
@@ -60,6 +61,7 @@ class Carrier(Method):
     inner: ParticleFilter
     move: Move | None = None
     wander: bool = False
+    _sets_params = True
 
     def _noise(self, key: Key) -> Keys:
         return step_keys(key)
@@ -149,6 +151,8 @@ class _LiftedProposal(Proposal):
             x, log_ratio = draw_from_prior(key, own.prior(start), start, False)
         else:
             x, log_ratio = self.inner.propose(key, own, own.prior(start), start)
+        if start is None and (width := log_width(own.prior(None))) is not None:
+            log_ratio += width
         is_nan = jnp.isnan(log_ratio)
         return Carried(x, free, is_nan), jnp.where(is_nan, 0, log_ratio)
 
