@@ -32,7 +32,7 @@ gpu-compile: $(VENV)/.dev
 		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version nvidia-cuda-nvcc; then \
 		PYTHONPATH=$(CUDA):tools PATH="$(abspath $(CUDA))/nvidia/cu13/bin:$$PATH" \
 		JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 \
-		$(BIN)/python -m pytest -rs $(ARGS) tools/test_gpu_compile.py; \
+		$(BIN)/python -m pytest -n auto --dist worksteal -rfsP $(ARGS) tools/test_gpu_compile.py; \
 	else echo "Skipped: JAX's CUDA plug-in $$version cannot be installed here."; fi
 
 lint: $(VENV)/.dev

@@ -70,7 +70,9 @@ class Compiled:
         found = {
             "a conditional inside a loop": inside["conditional"],
             "a loop of unknown length inside a loop": inside["while"],
-            "a host callback": re.search(r"custom_call @\S*callback|is_host_transfer", self.source),
+            "a host callback": re.search(
+                r"\w+_callback\b|debug_print|is_host_transfer", self.source
+            ),
             "a matrix product below the highest precision": any(
                 line.count("HIGHEST") < 2 and "f32" in line for line in products
             ),
@@ -93,7 +95,14 @@ def compiled(function, *arguments):
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(jnp.shape(a), jax.typeof(a).dtype, sharding=there), arguments
     )
-    lowered, computations = jax.jit(function).lower(*shapes), {}
+    traced, computations = jax.jit(function).trace(*shapes), {}
+    try:
+        lowered = traced.lower()
+    except RuntimeError:
+        # A callback cannot be lowered without a real device, so its jaxpr stands for the source.
+        if (found := Compiled(str(traced.jaxpr), {})).faults():
+            return found
+        raise
     for line in lowered.compile().as_text().splitlines():
         if header := _HEADER.match(line):
             current = computations[header[1]] = []

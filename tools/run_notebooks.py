@@ -14,12 +14,25 @@ from nbclient import NotebookClient
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
 
 
+def drop_progress(notebook):
+    """A progress bar redraws its line, and each drawing would be stored."""
+    for cell in notebook.cells:
+        if "outputs" in cell:
+            cell.outputs = [each for each in cell.outputs if not is_progress(each)]
+
+
+def is_progress(output):
+    text = output.get("text", "")
+    return output.get("name") == "stderr" and (text.startswith("\r") or not text.strip())
+
+
 def run(path, write):
     started, notebook = time.monotonic(), nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
         resources = {"metadata": {"path": folder}}
         NotebookClient(notebook, timeout=900, record_timing=False, resources=resources).execute()
     if write:
+        drop_progress(notebook)
         nbformat.write(notebook, path)
     return f"{path.name}: {time.monotonic() - started:.0f} s"
 

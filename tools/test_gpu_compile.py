@@ -54,7 +54,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_a_methods_value_and_gradient(name, capsys):
+def test_a_methods_value_and_gradient(name):
     (model, ys, _, params), method, most = METHODS[name]
 
     def value(key, params, ys):
@@ -62,8 +62,7 @@ def test_a_methods_value_and_gradient(name, capsys):
 
     functions = [value, jax.grad(value, 1)][: 1 + method.capabilities.differentiable]
     found = [compiled(function, KEY, params, ys) for function in functions]
-    with capsys.disabled():
-        print(f"\n{name}: launches a step, by loop:", *(each.launches(len(ys)) for each in found))
+    print(f"{name}: launches a step, by loop:", *(each.launches(len(ys)) for each in found))
     # Rejection goes on until every particle is accepted, however long that takes.
     allowed = {UNBOUNDED} if name == "AcceptReject" else set()
     assert {fault for each in found for fault in each.faults()} == allowed

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from smcjax._core.platform import is_cpu
 from smcjax._core.trees import select
 from smcjax._core.types import Flag, Integer
-from smcjax._numerics.derivatives import gated
+from smcjax._numerics.derivatives import any_in_batch, gated
 
 Value = TypeVar("Value")
 
@@ -38,11 +38,13 @@ def iterate(
 ) -> Value:
     """`improve` while `unfinished`, at `most` so many times. An accelerator makes every turn."""
 
-    def goes_on(state: tuple[Integer, Value]) -> Flag:
-        return (state[0] < most) & (unfinished(state[1]) | ~is_cpu())
+    def goes_on(state: tuple[Integer, Flag, Value]) -> Flag:
+        # One count for a whole batch, or the compiler could not tell the loop's length.
+        return (state[0] < most) & (any_in_batch(state[1]) | ~is_cpu())
 
-    def turn(state: tuple[Integer, Value]) -> tuple[Integer, Value]:
-        count, value = state
-        return count + 1, select(unfinished(value) | is_cpu(), improve(value), value)
+    def turn(state: tuple[Integer, Flag, Value]) -> tuple[Integer, Flag, Value]:
+        count, is_open, value = state
+        value = select(is_open, improve(value), value)
+        return count + 1, unfinished(value), value
 
-    return jax.lax.while_loop(goes_on, turn, (jnp.int32(0), start))[1]
+    return jax.lax.while_loop(goes_on, turn, (jnp.int32(0), unfinished(start), start))[2]
