@@ -80,7 +80,7 @@ def test_an_equinox_module_with_a_function_among_its_leaves():
 
 
 def test_a_flax_module():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     start = nnx.initializers.constant(0.9)
     network = nnx.Linear(1, 1, use_bias=False, kernel_init=start, rngs=nnx.Rngs(0))
     model = networked(lambda p, x: p(x))

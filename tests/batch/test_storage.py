@@ -1,5 +1,6 @@
 import collections
 import errno
+import functools
 import json
 import os
 import pickle
@@ -14,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import smcjax as smc
 from smcjax import batch, dist
@@ -133,9 +133,16 @@ class Layer(eqx.Module):
     width: int = eqx.field(static=True, default=2)
 
 
-class Scale(nnx.Module):
-    def __init__(self, weight):
-        self.weight = nnx.Param(weight)
+@functools.cache
+def flax_class():
+    # Flax reads JAX's private names, and so may not import beside the newest JAX.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+    class Scale(nnx.Module):
+        def __init__(self, weight):
+            self.weight = nnx.Param(weight)
+
+    return Scale
 
 
 @pytest.mark.parametrize(
@@ -144,7 +151,7 @@ class Scale(nnx.Module):
         lambda x: SampleResult(Point(x, None)),
         lambda x: collections.OrderedDict(b=x, a=x),
         lambda x: Layer(x, jnp.tanh),
-        Scale,
+        lambda x: flax_class()(x),
         optax.adam(0.1).init,
     ],
 )

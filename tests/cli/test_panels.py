@@ -44,3 +44,9 @@ def test_a_shuffled_file_gives_the_librarys_fit_and_its_output_is_a_start(tmp_pa
 def test_mistakes_are_named(tmp_path, capsys, rows, flags, message):
     assert fit(tmp_path, rows, *flags) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_file_of_names_and_times_alone_is_refused(tmp_path, capsys):
+    (tmp_path / "long.csv").write_text("site,year\na,2001\na,2002\n")
+    assert main(["fit", "local-level", str(tmp_path / "long.csv"), "--series", "site"]) == 2
+    assert "no column is left for the observations" in capsys.readouterr().err

@@ -186,6 +186,11 @@ def _only_numeric_column(layout: RawTable, taken: list[int | None], notes: list[
             "amounts of money, name their column with --column."
         )
         return plain[0]
+    if not numeric:
+        raise ValueError(
+            f"no column is left for the observations. Row {layout.header.number} has only "
+            f"{listed(names)}, which name the rows. Add a column of numbers."
+        )
     known = listed(names[column] for column in numeric)
     raise ValueError(
         f"choose the observations with --column. Row {layout.header.number} has {known}."
