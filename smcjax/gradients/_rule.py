@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr
 from smcjax._core.context import precise_products
 from smcjax._core.jit import partition
 from smcjax._core.memory import keeping_states
-from smcjax._core.trees import PyTree, evaluated, index
+from smcjax._core.trees import PyTree, evaluated, index, is_float
 from smcjax._core.types import Flag
 from smcjax._core.warnings import warn
 from smcjax._numerics.dependence import arguments_read
@@ -115,7 +115,11 @@ def with_fallback(compute: Callable[[Estimator], Any], estimator: Estimator) -> 
     def mended() -> PyTree:
         with refusing_with_nan():
             other, _ = compute(Pathwise())
-        return jax.tree.map(lambda a, b: jnp.where(singular, a, b), other, results)
+        # Only floats have derivatives to mend. Under `vmap` a choice would give a count that all
+        # runs share a batch axis, which it lacks without derivatives, and JAX needs both alike.
+        return jax.tree.map(
+            lambda a, b: jnp.where(singular, a, b) if is_float(b) else b, other, results
+        )
 
     return jax.lax.cond(any_in_batch(singular), mended, lambda: results)
 
