@@ -14,6 +14,7 @@ from jax.tree_util import PyTreeDef
 
 from smcjax._core.checks import in_smcjax
 from smcjax._core.records import Settings
+from smcjax._core.trees import is_key
 
 # A class with one of these is more than a container: the library would run its code.
 _BEHAVIOUR = "__call__", "sample", "log_prob"
@@ -40,7 +41,7 @@ def _words(value: object) -> Iterator[object]:
         yield value
         return
     yield (_name(kind),)
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and is_key(value):
         yield from _words((str(value.dtype), jax.random.key_data(value)))
     elif isinstance(value, jax.Array) or (hasattr(value, "dtype") and hasattr(value, "__array__")):
         array = np.asarray(value)

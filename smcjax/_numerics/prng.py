@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, UInt32
 
-from smcjax._core.trees import default_float, stored
+from smcjax._core.trees import default_float, is_key, stored
 from smcjax._core.types import Elements, Index, Key
 
 _IMPL = "threefry2x32"
@@ -48,7 +48,7 @@ def threefry(key: Words, counter: Words) -> Words:
 
 def words(key: Key) -> Words:
     """The two words of a Threefry key. A key of another generator is asked for 64 bits."""
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if not is_key(key):
         # A legacy key is bare words, of which the generator "rbg" has four.
         key = jax.random.wrap_key_data(key, impl=_IMPL if key.shape == (2,) else "rbg")
     if jax.random.key_impl(key) == _IMPL:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smcjax._core.trees import is_key
 from smcjax._core.types import Data
 
 Node = dict[str, Any]
@@ -17,7 +18,7 @@ def is_array(value: object) -> bool:
 
 
 def is_typed_key(value: object) -> bool:
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return isinstance(value, jax.Array) and is_key(value)
 
 
 def spans_processes(value: object) -> bool:
