@@ -61,6 +61,14 @@ def test_binary_series_with_a_large_variance():
     assert_is_the_maximum(found, lambda x: panels.binary_exact(ys, inputs, x[:2], x[2]))
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_the_fit_of_a_random_coefficient_on_50_series_of_200_steps():
+    ys = panels.autoregressions(np.random.default_rng(0).normal(0.5, 0.2, 50), 1.0, 0.5, 200)
+    found = smc.fit(KEY, RANDOM_COEFFICIENT, PARAMS, smc.Panel(ys))
+    assert_is_the_maximum(found, lambda x: panels.coefficient_exact(ys, *x))
+
+
 def test_a_long_and_a_short_series_with_a_random_coefficient_in_reverse_mode():
     ys = [ROWS[0], ROWS[1, :3]]
 
