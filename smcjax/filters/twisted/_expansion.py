@@ -1,5 +1,6 @@
 """The linear-Gaussian model that stands for the real one near a reference path."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
+from scipy.special import ndtri
 
 from smcjax._core.trees import PyTree, default_float, index, leading_size, prepend, select
 from smcjax._core.types import State
@@ -20,6 +22,10 @@ from smcjax.filters.twisted._dynamics import Dynamics
 
 # Up to this many coordinates, every curvature is averaged. Beyond, only the last one is.
 _CHEAP_CURVATURE = 4
+# A mean over several coordinates takes at least this many pairs of points,
+_LEAST_PAIRS = 16
+# which are the best of about this many points' worth of sets.
+_CANDIDATES = 4096
 # Steps are worked on in batches that hold about this many numbers.
 _BATCH_NUMBERS = 2**22
 # An eigenvalue of a matrix with a unit diagonal is negative only if it is below minus this.
@@ -57,17 +63,36 @@ class Expansion(NamedTuple):
     curvature: Float[Array, "T D D"]
 
 
+@functools.cache
+def _paired_points(size: int) -> np.ndarray:
+    """Opposite pairs with a unit covariance, which in every direction look like a normal sample.
+
+    The fewest points that are exact up to the third degree have two values on each axis. Over
+    those, the curvature of a Student's t comes out so wrong that a track's log-likelihood does too.
+    """
+    count, random = max(_LEAST_PAIRS, size), np.random.default_rng(0)
+    heights = ndtri((count + 0.5 + np.arange(count)) / (2 * count))
+
+    def candidate() -> np.ndarray:
+        columns = random.permuted(np.tile(heights, (size, 1)), axis=1).T
+        left, _, right = np.linalg.svd(columns * random.choice([-1, 1], columns.shape), False)
+        return left @ right * count**0.5
+
+    def error(points: np.ndarray) -> float:
+        """The squared distance of the fourth moments from a normal's, less a constant."""
+        return float(((points @ points.T) ** 4).mean() - 6 * ((points**2).sum(1) ** 2).mean())
+
+    best = min((candidate() for _ in range(_CANDIDATES // count + 1)), key=error)
+    return np.concatenate([best, -best])
+
+
 def cubature(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Points (M, size) and weights (M,) for an expectation under the standard normal."""
     if size == 1:
         points, weights = np.polynomial.hermite_e.hermegauss(5)
         points = points[:, None]
     else:
-        # The rows of a Hadamard matrix and their negatives are exact up to the third degree.
-        rows = np.arange(1 << (size - 1).bit_length())
-        signs = 1.0 - 2 * (np.bitwise_count(rows[:, None] & rows[None, :size]) % 2)
-        points = np.concatenate([signs, -signs])
-        weights = np.ones(len(points))
+        weights = np.ones(len(points := _paired_points(size)))
     return points.astype(default_float()), (weights / weights.sum()).astype(default_float())
 
 
@@ -141,6 +166,12 @@ def expected_fits(dynamics: Dynamics, steps: StepModel, reference: Reference) ->
     return over_observations(_average, dynamics, steps, reference, numbers=4 * size**2)
 
 
+def _rough_curvature(log_g: Callable[[jax.Array], jax.Array], spread: jax.Array) -> jax.Array:
+    if len(spread) <= _CHEAP_CURVATURE:
+        return -_average(jax.hessian(log_g), spread)
+    return -jax.hessian(log_g)(jnp.zeros_like(spread[0]))
+
+
 def expand(
     dynamics: Dynamics, steps: StepModel, reference: Reference, *, final: bool
 ) -> tuple[Expansion, Bool[Array, ""]]:
@@ -152,13 +183,10 @@ def expand(
     size = reference.spread.shape[1]
 
     def of_observation(log_g: Callable[[jax.Array], jax.Array], spread: jax.Array) -> PyTree:
-        if size <= _CHEAP_CURVATURE:
-            hessian = _average(jax.hessian(log_g), spread)
-        else:
-            hessian = jax.hessian(log_g)(jnp.zeros_like(spread[0]))
-            if final:
-                hessian = attach(_average(jax.hessian(log_g), spread), hessian)
-        return _average(jax.grad(log_g), spread), -hessian
+        curvature = _rough_curvature(log_g, spread)
+        if final and size > _CHEAP_CURVATURE:
+            curvature = attach(-_average(jax.hessian(log_g), spread), curvature)
+        return _average(jax.grad(log_g), spread), curvature
 
     numbers = size * (size + dynamics.noise_size)
     moves = over_steps(dynamics.linearized, steps, reference.path, reference.noise, numbers=numbers)
@@ -176,6 +204,29 @@ def expand(
     # Far out in a heavy tail, the size of the curvature is that of reweighted least squares. So the
     # search then steps to the data, where with none it would have nothing to stop it.
     return Expansion._make([*parts, curvature - negative * (1 if final else 2)]), sound
+
+
+def following(
+    means: Float[Array, "T D"],
+    dynamics: Dynamics,
+    steps: StepModel,
+    reference: Reference,
+    expansion: Expansion,
+) -> Expansion:
+    """`expansion`, whose curvatures have the derivatives of those about the moving `means`.
+
+    An intercept raises the curvature at a fixed state, but the state moves to undo that. A proposal
+    that narrowed with it would fill the gradient with noise.
+    """
+
+    def change(log_g: Callable[[jax.Array], jax.Array], spread: Array, mean: Array) -> Array:
+        shift = attach(jnp.zeros_like(mean), mean)
+        return _rough_curvature(lambda offset: log_g(offset + shift), spread)
+
+    moving = over_observations(
+        change, dynamics, steps, reference, means, numbers=4 * means.shape[1] ** 2
+    )
+    return expansion._replace(curvature=attach(expansion.curvature, moving))
 
 
 def _negative_part(matrices: Float[Array, "T D D"]) -> Float[Array, "T D D"]:

@@ -28,6 +28,7 @@ from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference
 from smcjax.filters.twisted._start import search
 from smcjax.filters.twisted._step import TwistedStep, tables
+from smcjax.filters.twisted._terms import shared_out
 from smcjax.filters.twisted._trials import run_trials
 from smcjax.gradients._base import Estimator
 from smcjax.gradients._block import Automatic
@@ -140,14 +141,17 @@ class TwistedFilter(Method):
             )
         else:
             reference, trusted = self._reference, jax.numpy.asarray(True)
-        rows = tables(dynamics, steps, reference)
+        rows, terms = tables(dynamics, steps, reference, self._differentiated)
         method = TwistedStep(dynamics, self.num_particles, self.ess_threshold)
 
         def twisted() -> Scanned:
             def run(estimator: Estimator | None) -> Scanned:
                 return loop(method._replace(estimator=estimator), method.noise_of(keys, rows))
 
-            return self._with_estimator(run, Pathwise() if dynamics.smooth else Automatic())
+            found = self._with_estimator(run, Pathwise() if dynamics.smooth else Automatic())
+            if terms is None:
+                return found
+            return found._replace(increments=shared_out(found.increments, terms, steps))
 
         if self._vetted:
             return twisted()

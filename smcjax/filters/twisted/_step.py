@@ -20,9 +20,10 @@ from smcjax.filters._cloud import ParticleState
 from smcjax.filters._method import Method, StepInfo
 from smcjax.filters.particle._step import Keys, StepRules, blank_cloud, particle_step
 from smcjax.filters.twisted._dynamics import Dynamics
-from smcjax.filters.twisted._expansion import Reference, expand, points_of
+from smcjax.filters.twisted._expansion import Reference, expand, following, points_of
 from smcjax.filters.twisted._skew import Skew, skews
 from smcjax.filters.twisted._tables import Twist, backward
+from smcjax.filters.twisted._terms import predictive_terms
 from smcjax.filters.twisted._tilting import Tilts, tilted_state, tilts_of
 from smcjax.gradients._base import Estimator
 from smcjax.gradients._pathwise import Pathwise
@@ -42,18 +43,26 @@ class Row(NamedTuple):
     tilts: Tilts | None
 
 
-def tables(dynamics: Dynamics, steps: StepModel, reference: Reference) -> Row:
-    """Every step's `Row`, stacked. Derivatives pass through the twists, but not the reference."""
+def tables(
+    dynamics: Dynamics, steps: StepModel, reference: Reference, differentiated: bool
+) -> tuple[Row, Float[Array, " T"] | None]:
+    """Every step's `Row`, stacked, and the `predictive_terms` if a fit may need their scores.
 
-    def rows() -> Row:
-        expansion, _ = expand(dynamics, steps, reference, final=True)
+    Derivatives pass through the twists, but not the reference.
+    """
+
+    def rows() -> tuple[Row, Float[Array, " T"] | None]:
+        expansion, terms = expand(dynamics, steps, reference, final=True)[0], None
+        if differentiated and dynamics.point_size > 1 and not dynamics.is_tilted:
+            terms, means = predictive_terms(dynamics, steps, reference, expansion)
+            expansion = following(means, dynamics, steps, reference, expansion)
         twists, skew, tilts = backward(expansion, reference.noise)[0], None, None
         if dynamics.is_tilted:
             tilts = tilts_of(steps, reference, expansion, twists)
         elif dynamics.point_size == 1:
             skew = frozen(lambda: skews(dynamics, steps, reference, expansion, twists))
         centres = points_of(dynamics, reference.path)
-        return Row(reference.path, centres, reference.noise, twists, skew, tilts)
+        return Row(reference.path, centres, reference.noise, twists, skew, tilts), terms
 
     return frozen(rows) if dynamics.is_tilted else rows()
 

@@ -65,7 +65,7 @@ def backward(expansion: Expansion, noise: Float[Array, "T k"]) -> tuple[Twist, F
             for own, later in zip((gradient, curvature), ahead, strict=True)
         )
         weighted = product(loading.T, quadratic)
-        root = _inverse_root(product(weighted, loading))
+        root = inverse_root(product(weighted, loading))
         whitened = matvec(root.T, matvec(loading.T, linear) - noise)
         shift, gain = matvec(root, whitened), -product(root, product(root.T, weighted))
         # Joseph's form: a sum of squares, which a sharp observation cannot make indefinite.
@@ -96,7 +96,7 @@ def backward(expansion: Expansion, noise: Float[Array, "T k"]) -> tuple[Twist, F
     return twists._replace(shift=shift, gain=gain, basis=basis), rise + (idle**2).sum() / 2
 
 
-def _inverse_root(information: Float[Array, "r r"]) -> Float[Array, "r r"]:
+def inverse_root(information: Float[Array, "r r"]) -> Float[Array, "r r"]:
     """Upper-triangular C, for which C Cᵀ is the inverse of I + `information`."""
     identity = jnp.eye(len(information), dtype=information.dtype)
     if len(information) == 1:
