@@ -8,7 +8,7 @@ import sys
 import types
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -30,6 +30,8 @@ from smcjax._core.types import Data
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Code = TypeVar("Code", bound="UserCode")
+# Options for the compiler. They are given only on one CPU, where XLA is known to take them.
+Flags: TypeAlias = dict[str, object] | None
 
 # An estimator's programs are the largest, so each is kept for only this many shapes of the data.
 _MOST_SHAPES = 6
@@ -57,12 +59,12 @@ class _Call(NamedTuple):
     function: Callable[..., PyTree]
     skeleton: "Skeleton"
     options: "_Options"
-    brief: bool
+    flags: Callable[[], Flags]
     editions: tuple[int, ...] = ()
     readings: tuple[tuple[int, int], ...] = ()
 
     def program(self, variant: Hashable) -> Program:
-        flags = _cpu_flags() if self.brief else None
+        flags = self.flags() if on_one_cpu() and jax.__version_info__[:2] <= (0, 12) else None
 
         def compiled(arrays: Sequence[Array]) -> PyTree:
             true, *arrays = arrays
@@ -76,7 +78,7 @@ class _Call(NamedTuple):
                 return self.function(*arguments, **self.options.values)
 
             with precise_products():
-                return with_whole_loops(run, true) if flags else run()
+                return with_whole_loops(run, true) if flags and self.flags is _brief else run()
 
         compiled.__name__ = compiled.__qualname__ = self.function.__name__
         try:
@@ -88,11 +90,18 @@ class _Call(NamedTuple):
         return Program(compiled, flags, name)
 
 
-def _cpu_flags() -> dict[str, object] | None:
-    """Options that compile small steps sooner, where XLA is known to take them."""
+def _usual() -> Flags:
+    return None
+
+
+def _one_core() -> Flags:
+    # XLA shares even 512 numbers among threads, and waking one takes several times their work.
+    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+def _brief() -> Flags:
+    """Options that compile small steps sooner."""
     version = jax.__version_info__[:2]
-    if not on_one_cpu() or version > (0, 12):
-        return None
     # A library's kernels cost more to call than small arrays take, and none fits in a whole loop.
     flags: dict[str, object] = {"xla_cpu_experimental_ynn_fusion_type": ""}
     flags["xla_cpu_parallel_codegen_split_count"] = 2 * num_cores()
@@ -265,12 +274,12 @@ _NO_OPTIONS = _Options({})
 
 def jit(function: Function) -> Function:
     """Traces the arrays and numbers in the positional arguments. Keywords are static."""
-    return _jit(function, MOST_PROGRAMS, brief=False)
+    return _jit(function, MOST_PROGRAMS, _usual)
 
 
 def large_jit(function: Function) -> Function:
     """`jit` for an estimator's program, which is large, and seldom needed for an earlier shape."""
-    return _jit(function, _MOST_SHAPES, brief=False)
+    return _jit(function, _MOST_SHAPES, _usual)
 
 
 def brief_jit(function: Function) -> Function:
@@ -279,7 +288,12 @@ def brief_jit(function: Function) -> Function:
     A large cloud would run up to twice as long. The function must never be called under a JAX
     transformation.
     """
-    return _jit(function, _MOST_SHAPES, brief=True)
+    return _jit(function, _MOST_SHAPES, _brief)
+
+
+def one_core_jit(function: Function) -> Function:
+    """`large_jit` for a few thousand particles. It must not be called under a transformation."""
+    return _jit(function, _MOST_SHAPES, _one_core)
 
 
 def kinds_of(arrays: Sequence[Array]) -> tuple[Hashable, ...]:
@@ -313,7 +327,7 @@ def ahead(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return function.with_program(prepare, arguments, {})  # type: ignore[attr-defined]
 
 
-def _jit(function: Function, most_shapes: int, brief: bool) -> Function:
+def _jit(function: Function, most_shapes: int, flags: Callable[[], Flags]) -> Function:
     def with_program(use: Callable[..., PyTree], arguments: PyTree, options: Any) -> PyTree:
         def attempt(call: _Call, arrays: list[Any], cache: Latest[Program]) -> PyTree:
             variant = _variant(arrays)
@@ -322,7 +336,7 @@ def _jit(function: Function, most_shapes: int, brief: bool) -> Function:
 
         arrays, skeleton, leaves = _partition(arguments)
         codes = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, UserCode)}
-        call = _Call(function, skeleton, _Options(options) if options else _NO_OPTIONS, brief)
+        call = _Call(function, skeleton, _Options(options) if options else _NO_OPTIONS, flags)
         readings: dict[int, Any] = {at: vars(code).get("_reading") for at, code in codes.items()}
         editions = tuple(map(_edition, codes.values()))
         # A stand-in can outlive its owner, inside a derivative rule that JAX calls later.

@@ -11,7 +11,7 @@ from smcjax._fit import stages
 from smcjax._likelihood.likelihood import Likelihood
 from smcjax._numerics.derivatives import GradientError
 from smcjax._optimize import quadratic
-from smcjax._optimize.design import Design, survey
+from smcjax._optimize.design import survey
 from smcjax._optimize.evaluation import Batch, Evaluation, Vector, average, gradient_covariance
 from smcjax._optimize.loop import ImpossibleStart
 from smcjax._optimize.newton import Newton
@@ -20,6 +20,7 @@ from smcjax._optimize.quasi_newton import quasi_newton_ascent
 from smcjax._optimize.surface import Surface
 from smcjax._optimize.tolerances import BATCH, CURVATURE_ERROR, SLACK
 from smcjax._optimize.verdict import Finish
+from smcjax._plan.plan import in_brief
 from smcjax._plan.planner import Planner
 
 # (problem, the evaluation at its start, the gradient's relative noise) -> a point near the maximum
@@ -76,10 +77,7 @@ class Approach:
     def _by_values(self, problem: Problem) -> Finish:
         """Each stage runs only if it is needed. See `stages`."""
         history, planner, likelihood = problem.history, self.planner, self.likelihood
-        problem, reason = (
-            problem.replace(by_values=True, exact=False),
-            planner.needs_values(problem.method),
-        )
+        problem = problem.replace(by_values=True, exact=False)
         with history.unlimited():
             value, noise = survey(problem)
         if math.isnan(value):
@@ -91,13 +89,20 @@ class Approach:
         if noise == 0 and problem.method.capabilities.differentiable:
             with contextlib.suppress(GradientError, ImpossibleStart):
                 return self._by_gradients(problem)
-        problem, metric, noise = stages.climb(problem, noise)
+        tilted, value = planner.with_tilts(problem, noise), history.path[-1][2]
+        found = tilted and stages.climb_approximation(problem, tilted, value, noise)
+        if found and tilted is not problem:
+            history.log.append(
+                (in_brief(found.problem.method), "the counts are large enough to guide")
+            )
+        design = found or stages.climb(problem, noise)
+        reason = planner.needs_values(design.problem.method)
         history.begin(
             "regression", f"values give the maximum and the standard errors, since {reason}"
         )
         operations = stages.operations(likelihood)
         refine, cost = partial(planner.refine, operations), partial(planner.cost, operations)
-        return Surface(Design(problem, metric, noise), self.curvature_goal, refine, cost)
+        return Surface(design, self.curvature_goal, refine, cost)
 
 
 def _outlook(problem: Problem, batch: Batch) -> tuple[float, float]:

@@ -32,17 +32,24 @@ from smcjax._plan.planner import through_draws
 from smcjax._tasks.filter import log_likelihood
 from smcjax.filters._collapse import Collapse, collapse_advice
 from smcjax.filters._method import Method
+from smcjax.filters.twisted._extended import ExtendedKalman
 
 # A panel's filter counts as collapsed if that of this share of its series has.
 _COLLAPSED_SHARE = 0.1
 
 
 class Objective(Record):
-    """See `_optimize.problem.Objective`. If `rough`, derivatives pass through jumps unrefused."""
+    """See `_optimize.problem.Objective`.
+
+    Attributes:
+        rough: Whether derivatives pass through jumps unrefused.
+        approximate: Whether values are the extended Kalman filter's, whatever the method.
+    """
 
     key: Key
     likelihood: Likelihood
     rough: bool = static_field(default=False)
+    approximate: bool = static_field(default=False)
 
     @functools.cached_property
     def compiled(self) -> Compiled:
@@ -57,6 +64,7 @@ class Objective(Record):
         return as_evaluation(self._derivatives(method, free, stream, True), False).gradient
 
     def run_once(self, method: Method, free: Vector, stream: int, number: int) -> Run:
+        method = ExtendedKalman() if self.approximate else method
         found = self.compiled.terms(method, self.key, free, stream, number)
         terms, faults = np.ravel(found.increments).astype(float), _degeneracy(found.collapse)
         return Run(float(found.value), terms, int(found.status.max()), faults)

@@ -30,10 +30,10 @@ from smcjax._optimize.loop import Outcome
 from smcjax._optimize.partitioned import Settled
 from smcjax._optimize.verdict import Maximum
 from smcjax._plan.choice import Choice, method_for_filtering
-from smcjax._plan.pilot import as_reported
 from smcjax._plan.plan import Plan
 from smcjax.filters._method import Method
 from smcjax.filters._status import Status
+from smcjax.filters.twisted._counts import as_built
 
 # What a message says of the series that have each verdict but "converged".
 _VERDICTS = {
@@ -174,7 +174,7 @@ def panel_fit(
         num_steps=found.num_steps,
         trace=FitTrace(jax.device_put(np.asarray(steps, np.int32)), on_device(values), None),
         method=cast(Method, method_for_filtering(likelihood, choice, method, at)),
-        chosen_method=as_reported(method) if choice.pilot else None,
+        chosen_method=as_built(method) if choice.pilot else None,
         message=message + PROVISIONAL * provisional,
         plan=Plan(log),
         provisional=provisional,

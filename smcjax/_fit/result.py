@@ -39,10 +39,10 @@ from smcjax._optimize.stopping import absorb_interrupt
 from smcjax._optimize.tolerances import LONG_WAY
 from smcjax._optimize.verdict import Maximum
 from smcjax._plan.choice import Choice, method_for_filtering
-from smcjax._plan.pilot import as_reported
 from smcjax._plan.plan import Plan, in_brief
 from smcjax.filters._method import Method
 from smcjax.filters._status import _ADVICE, Status
+from smcjax.filters.twisted._counts import as_built
 
 # A message names at most so many parameters.
 _MOST_NAMES = 12
@@ -262,7 +262,7 @@ def fit_result(likelihood: Likelihood, choice: Choice, found: Maximum) -> FitRes
         num_steps=found.num_steps,
         trace=FitTrace(jax.device_put(np.asarray(steps, np.int32)), on_device(values), params),
         method=cast(Method, method_for_filtering(likelihood, choice, found.method, at)),
-        chosen_method=as_reported(found.method) if choice.pilot else None,
+        chosen_method=as_built(found.method) if choice.pilot else None,
         message=message_of(found, suspects, constant)
         + _FAR_START * far
         + PROVISIONAL * provisional,

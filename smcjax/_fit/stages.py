@@ -26,7 +26,8 @@ from smcjax._model.model import Model
 from smcjax._model.step import StepModel
 from smcjax._numerics import prng
 from smcjax._numerics.dependence import arguments_read, count_operations
-from smcjax._optimize.design import survey
+from smcjax._optimize.corrected import Corrected
+from smcjax._optimize.design import Design, survey
 from smcjax._optimize.evaluation import (
     CENTRES,
     Evaluation,
@@ -39,6 +40,7 @@ from smcjax._optimize.evaluation import (
 from smcjax._optimize.loop import ImpossibleStart, iterate
 from smcjax._optimize.marquardt import Marquardt
 from smcjax._optimize.problem import Problem
+from smcjax._optimize.surface import Surface
 from smcjax.filters._method import tuning_of
 from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.gradients._pathwise import Pathwise
@@ -81,8 +83,8 @@ def leave_poor_start(
     return problem, noise
 
 
-def climb(problem: Problem, noise: float) -> tuple[Problem, Matrix, float]:
-    """The problem at the top of the discounted gradient, a guess at -Hessian, and the noise."""
+def climb(problem: Problem, noise: float) -> Design:
+    """The design to finish with, at the top of the discounted gradient."""
     history, objective, metric = problem.history, problem.objective, None
     assert isinstance(objective, Objective)
     if len(problem.moving) > _FEW_PARAMETERS and tuning_of(problem.method).carries_swarm:
@@ -105,9 +107,41 @@ def climb(problem: Problem, noise: float) -> tuple[Problem, Matrix, float]:
                 iterate(solver := Marquardt(problem, rough, here, min(noise, _LOST)))
                 problem, metric = problem.at(solver.x), solver.metric
                 noise = survey(problem)[1]
-    if metric is None:
-        metric = np.diag((_sizes(problem, problem.start) * _FIRST_WIDTH) ** -2)
-    return problem, metric, min(noise, _LOST**2)
+    return Design(
+        problem, _first_metric(problem) if metric is None else metric, min(noise, _LOST**2)
+    )
+
+
+def climb_approximation(
+    problem: Problem, tilted: Problem, value: float, noise: float
+) -> Corrected | None:
+    """As `climb`, with the method of `tilted`, and the extended Kalman filter for a guide.
+
+    None if that is no better than `problem`, which has this `value` and `noise` at its start.
+    """
+    history, objective = problem.history, problem.objective
+    assert isinstance(objective, Objective)
+    smooth = tilted.replace(objective=objective._replace(approximate=True))
+    if not smooth.evaluate(smooth.start).is_finite:
+        return None
+    objective.compiled.prepare_terms(tilted.method, objective.key, as_point(problem.origin))
+    history.begin("extended Kalman filter", "its likelihood is smooth, cheap and near the true one")
+    solver = Surface(design := Design(smooth, _first_metric(smooth), 0.0), math.inf)
+    try:
+        iterate(solver)
+    finally:
+        history.reached = tilted.at(solver.x)
+    found = survey(moved := tilted.at(solver.x))
+    print("EKF", history.count, solver.x, found, value, noise, flush=True)
+    if solver.metric is None or not found[0] > value - min(noise, _LOST) or found[1] > 2 * noise:
+        problem.mark(problem.start, value)
+        return None
+    moved.mark(moved.start, found[0])
+    return Corrected(design, moved, min(found[1], _LOST**2))
+
+
+def _first_metric(problem: Problem) -> Matrix:
+    return np.diag((_sizes(problem, problem.start) * _FIRST_WIDTH) ** -2)
 
 
 class _Outline(Settings):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smcjax._core.jit import ahead, brief_jit, large_jit
+from smcjax._core.jit import ahead, brief_jit, large_jit, one_core_jit
 from smcjax._core.trees import default_float
 from smcjax._core.types import Flag, Key, Params
 from smcjax._likelihood.blocks import Blocks
@@ -58,7 +58,21 @@ class Compiled:
 
     def terms(self, method: Method, key: Key, free: Vector, stream: int, number: int) -> Terms:
         """The run with that `number` of those from `stream`, on the host."""
-        return jax.device_get(_terms(self.general, method, key, self.widen(free), stream, number))
+        call, reference = (self.general, method, key, self.widen(free), stream, number), None
+        if not tuning_of(method).one_core:
+            return jax.device_get(_terms_of_any(*call, None))
+        if is_vetted(method) and self.general.is_plain:
+            narrow = self._narrow
+            params = started_at(narrow.transform, free).params
+            reference, _ = reference_for(key, 0, narrow.model, params, narrow.series, None)
+        return jax.device_get(_terms_on_one_core(*call, reference))
+
+    def prepare_terms(self, method: Method, key: Key, free: Vector) -> None:
+        """Begins to compile the `terms` of a `TiltedFilter`."""
+        narrow = self._narrow
+        params = started_at(narrow.transform, free).params
+        blank, _ = ahead(reference_for, key, 0, narrow.model, params, narrow.series, None)
+        ahead(_terms_on_one_core, self.general, method, key, self.widen(free), 0, 0, blank)
 
     def derivatives(
         self,
@@ -112,7 +126,12 @@ class Compiled:
 
 @brief_jit
 def reference_for(
-    key: Key, stream: int, model: Model, params: Params, series: Series, tracker: ParticleFilter
+    key: Key,
+    stream: int,
+    model: Model,
+    params: Params,
+    series: Series,
+    tracker: ParticleFilter | None,
 ) -> tuple[Reference, Flag]:
     """The twisted filter's reference, and whether it is known to fit."""
     return search_for(
@@ -141,8 +160,17 @@ def _derivatives(
 _of_large_steps, _of_small_steps = large_jit(_derivatives), brief_jit(_derivatives)
 
 
-@large_jit
 def _terms(
-    likelihood: Likelihood, method: Method, key: Key, free: Any, stream: int, number: int
+    likelihood: Likelihood,
+    method: Method,
+    key: Key,
+    free: Any,
+    stream: int,
+    number: int,
+    reference: Reference | None,
 ) -> Terms:
+    method = guided(method, reference, len(likelihood.series))
     return likelihood.run(method, jax.random.fold_in(prng.fold_in(key, stream), number), free)
+
+
+_terms_of_any, _terms_on_one_core = large_jit(_terms), one_core_jit(_terms)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from smcjax._core.platform import is_cpu
-from smcjax._core.trees import select
+from smcjax._core.trees import evaluated, select, zeros_like
 from smcjax._core.types import Flag, Integer
 from smcjax._numerics.derivatives import any_in_batch, gated
 
@@ -48,3 +48,14 @@ def iterate(
         return count + 1, unfinished(value), value
 
     return jax.lax.while_loop(goes_on, turn, (jnp.int32(0), unfinished(start), start))[2]
+
+
+def or_zeros(needed: Flag, function: Callable[[], Value]) -> Value:
+    """`function()` if it is `needed`, and otherwise zeros in its shapes. It is traced once."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def computed() -> Value:
+        leaves = evaluated(closed.jaxpr, closed.consts)
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return jax.lax.cond(needed, computed, lambda: zeros_like(shapes))

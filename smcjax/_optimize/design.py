@@ -80,6 +80,15 @@ class Design:
         self._most_stretch = _MOST_STRETCH * self._stretch
 
     @property
+    def is_empty(self) -> bool:
+        return not self.rounds
+
+    @property
+    def level(self) -> float:
+        """The value at the centre of the last round."""
+        return self.rounds[-1].evaluation.value if self.rounds else 0.0
+
+    @property
     def noise(self) -> float:
         """The standard deviation of a value."""
         centres = [each.evaluation.runs[:CENTRES] for each in self.rounds[-_MOST_ROUNDS // 6 :]]
@@ -87,8 +96,7 @@ class Design:
         variances += [self._first_noise**2] * (BATCH - len(variances))
         # Far from the maximum the noise can be larger by orders of magnitude.
         typical = np.minimum(variances, _WILD * np.median(variances)).mean()
-        level = self.rounds[-1].evaluation.value if self.rounds else 0.0
-        return max(math.sqrt(typical), rounding(level) + tol.LEVEL / 3)
+        return max(math.sqrt(typical), rounding(self.level) + tol.LEVEL / 3)
 
     @property
     def radius(self) -> float:
@@ -101,15 +109,18 @@ class Design:
 
     def add_round(self, x: Vector, floor: float = -math.inf) -> bool:
         """Evaluates a stencil at `x`, and keeps it if the value there is above `floor`."""
-        random = np.random.default_rng(self.problem.history.count)
-        turn = np.linalg.qr(random.normal(size=(len(x), len(x))))[0]
         # Points at two distances tell a skew from a gradient.
         shares = 1 / (1 + (np.arange(len(x)) + len(self.rounds)) % 2)
-        offsets = self.radius * shares[:, None] * turn @ self._axes(x).T
+        offsets = self.radius * shares[:, None] * self.turn() @ self.axes(x).T
         found = self.problem.stencil(x, offsets)
         if is_kept := found.is_finite and found.value > floor:
             self.rounds.append(_Round(stencil_points(x, offsets), found))
         return is_kept
+
+    def turn(self) -> Matrix:
+        """A rotation at random, which is new after each evaluation."""
+        random = np.random.default_rng(self.problem.history.count)
+        return np.linalg.qr(random.normal(size=self._shape.shape))[0]
 
     def restart(self, problem: Problem) -> float:
         """Goes on with the method of `problem`, and gives the value at its start.
@@ -123,7 +134,7 @@ class Design:
 
     def surface(self, x: Vector) -> Local:
         """The regression about `x`."""
-        size, noise, radius, axes = len(x), self.noise, self.radius, self._axes(x)
+        size, noise, radius, axes = len(x), self.noise, self.radius, self.axes(x)
         rounds, back = self.rounds[-_MOST_ROUNDS - 2 * size :], np.linalg.inv(axes)
         guesses, weights = [], []
         for points, found in rounds:
@@ -174,7 +185,7 @@ class Design:
         self._stretch = self._stretch * np.where(grows, tol.SHRINK, 1)
         return bool(grows.any())
 
-    def _axes(self, x: Vector) -> Matrix:
+    def axes(self, x: Vector) -> Matrix:
         """Each is a standard error long, unless that would be too wide."""
         return quadratic.axes(self._shape + np.diag((self.radius / _WIDEST / self.units(x)) ** 2))
 

@@ -24,7 +24,7 @@ _TAIL_FREEDOM = 5
 _REWEIGHTINGS = 3
 # The noise that is given counts as much as this many residuals.
 _NOISE_WORTH = 6
-# The prior's scale of a skew, in multiples of the misfit.
+# The usual scale of a skew, in multiples of the misfit.
 _SKEW = 3.0
 # The prior precision of the value and the gradient.
 _VAGUE = 1e-8
@@ -76,6 +76,7 @@ def fit_quadratic(
     noise: float,
     radius: float,
     guess: Matrix,
+    skew: float = _SKEW,
 ) -> Quadratic:
     """Fits finite `values` at points `z`.
 
@@ -85,6 +86,7 @@ def fit_quadratic(
         noise: A rough measure of their standard deviation.
         radius: The stencil's.
         guess: The prior mean of the curvature.
+        skew: The prior's scale of a skew, in multiples of the misfit.
     """
     size, count = z.shape[1], _features(z[:1]).shape[1]
     i, j = np.triu_indices(size)
@@ -102,8 +104,8 @@ def fit_quadratic(
     def posterior(scale: float, misfit: float, noise: float, weights: Vector) -> _Posterior:
         # An error of `scale` in every eigenvalue is spread over all the elements.
         spreads = scale * np.where(i == j, 1, np.sqrt(0.5)) / np.sqrt((size + 1) / 2)
-        vague, skew = np.full(size + 1, _VAGUE), np.full(size + 1, (_SKEW * misfit) ** -2)
-        prior = np.concatenate([vague / noise**2, spreads**-2, skew / noise**2])
+        vague, skewed = np.full(size + 1, _VAGUE), np.full(size + 1, (skew * misfit) ** -2)
+        prior = np.concatenate([vague / noise**2, spreads**-2, skewed / noise**2])
         variances = noise**2 * (1 + (misfit * reach) ** 2)
         precision = features.T * (weights / variances) @ features + np.diag(prior)
         covariance = np.linalg.inv(precision)

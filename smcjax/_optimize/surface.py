@@ -8,6 +8,7 @@ import numpy as np
 
 from smcjax._optimize import quadratic
 from smcjax._optimize import tolerances as tol
+from smcjax._optimize.corrected import Corrected
 from smcjax._optimize.design import Design, Local, survey
 from smcjax._optimize.evaluation import CENTRES, Mask, Matrix, Vector
 from smcjax._optimize.loop import Outcome
@@ -46,7 +47,7 @@ class Surface:
 
     def __init__(
         self,
-        design: Design,
+        design: Design | Corrected,
         curvature_goal: float,
         refine: Callable[[Any, float], Any] = lambda method, variance: method,
         cost: Callable[[Any], float] = lambda method: 1,
@@ -80,7 +81,7 @@ class Surface:
 
     def propose(self) -> Vector | Outcome:
         design = self._design
-        if not design.rounds and not design.add_round(self.x):
+        if design.is_empty and not design.add_round(self.x):
             return Outcome.BLOCKED
         if self._rounds_still:
             design.forget_beyond(self.x, self._held)
@@ -135,7 +136,7 @@ class Surface:
             return False
         self.x = self.x + step
         self._reach *= 2 if self._at_reach and not attempt else 1
-        self.problem.mark(self.x, self._design.rounds[-1].evaluation.value)
+        self.problem.mark(self.x, self._design.level)
         return True
 
     def reject(self, step: Vector) -> Outcome | None:

@@ -13,10 +13,11 @@ from smcjax._optimize.problem import FEW_COORDINATES
 from smcjax._plan.defaults import NOISELESS, PLAIN, as_named, at_each_point, is_open, leaving_open
 from smcjax._plan.pilot import Pilot
 from smcjax._plan.plan import in_brief
-from smcjax._plan.traits import tilted_dynamics, traits_of
+from smcjax._plan.traits import tilted_dynamics, traits_of, worth_tilting
 from smcjax._storage.checkpoint import CheckpointLike, has_entry, open_journal
 from smcjax._storage.journal import Journal
 from smcjax.filters._method import Method, tuning_of
+from smcjax.filters.twisted._counts import as_built, tilting
 from smcjax.filters.twisted._filter import TwistedFilter
 from smcjax.gradients._block import Automatic
 
@@ -40,6 +41,7 @@ class Choice(NamedTuple):
         pilot: The one that chose `method`, if one did.
         settled: Whether it need not be asked again near the maximum.
         staged: Whether a plain filter is fitted by its values, since the transition has no density.
+        may_tilt: Whether those values may come from tilted draws.
     """
 
     requested: Method | None
@@ -50,6 +52,7 @@ class Choice(NamedTuple):
     pilot: Pilot | None = None
     settled: bool = True
     staged: bool = False
+    may_tilt: bool = False
 
 
 def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice:
@@ -63,8 +66,10 @@ def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice
             f"{in_brief(choice.method)} has no gradient, and values alone can fit at most "
             f"{FEW_COORDINATES} parameters. Hold some with fixed=, or use another method."
         )
-    if isinstance(choice.method, TwistedFilter):
-        _check_twisted_gradient(likelihood)
+    if type(choice.method) is TwistedFilter:
+        call = likelihood.filtered(likelihood.transform.params)
+        if traits_of(*call).dynamics is None and (found := tilted_dynamics(*call)):
+            return choice._replace(method=tilting(choice.method)) if found.all_tilted else choice
     if not tuning_of(choice.method).open_gradient:
         return choice
     model, params, series = likelihood.filtered(likelihood.transform.params)
@@ -78,21 +83,12 @@ def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice
         return choice
     pilot = pilot._replace(fitted=likelihood if likelihood.is_plain else None)
     choice = choice._replace(pilot=pilot, **pilot.choose(params, gradient=True)._asdict())
+    if likelihood.is_plain and choice.staged and worth_tilting(model, params, series):
+        return choice._replace(may_tilt=True)
     if not likelihood.is_mixed:
         return choice
     reason = f"given the random effects, which quadrature integrates out, {choice.reason}"
     return choice._replace(method=at_each_point(choice.method), reason=reason)
-
-
-def _check_twisted_gradient(likelihood: Likelihood) -> None:
-    # Its values would not serve either: a regression takes its increments for predictions' terms.
-    call = likelihood.filtered(likelihood.transform.params)
-    dynamics = traits_of(*call).dynamics or tilted_dynamics(*call)
-    if dynamics is not None and dynamics.all_tilted:
-        raise TypeError(
-            "On counts and gamma noise, TwistedFilter's gradient is too noisy to fit by. Leave the "
-            "method out, and pass it to log_likelihood or smooth at the estimate."
-        )
 
 
 def open_search(
@@ -104,8 +100,10 @@ def open_search(
         choice = choice._replace(method=method, reason=reason, pilot=None, settled=True)
     if choice.staged and has_entry(checkpoint, "stages") is False:
         choice = choice._replace(staged=False)
+    if choice.may_tilt and has_entry(checkpoint, "tilts") is False:
+        choice = choice._replace(may_tilt=False)
     entries = {"method": choice.requested, "pilot": choice.pilot is not None or None}
-    entries |= {"stages": choice.staged or None}
+    entries |= {"stages": choice.staged or None, "tilts": choice.may_tilt or None}
     return open_journal(checkpoint, task, identity | entries), choice
 
 
@@ -129,7 +127,7 @@ def method_for_filtering(
 ) -> Method | Later:
     """The method of a result: the `last`, if it was named, and else one that suits the `params`."""
     if choice.pilot is None:
-        return last
+        return as_built(last)
     if likelihood.is_mixed or last == NOISELESS:
         return leaving_open(PLAIN)
     if tuning_of(last).carries_swarm:

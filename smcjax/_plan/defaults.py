@@ -9,18 +9,21 @@ from smcjax._core.types import Params
 from smcjax._model.data import Series
 from smcjax._model.effects import RandomEffects, filtered_model
 from smcjax._model.model import Model
-from smcjax._plan.traits import traits_of
+from smcjax._plan.traits import traits_of, worth_tilting
 from smcjax.filters._cloud import move_memory
 from smcjax.filters._method import FilterState, Method, cloud_size
 from smcjax.filters.kalman._filter import Kalman, KalmanState
 from smcjax.filters.kalman._sampled import SampledKalman, SampledState
 from smcjax.filters.particle._filter import ParticleFilter, chooser_of
+from smcjax.filters.twisted._counts import TiltedFilter
 from smcjax.filters.twisted._filter import TwistedFilter
 from smcjax.gradients._pathwise import Pathwise
 
 PLAIN = ParticleFilter(1024)
 # A state without noise has one path.
 NOISELESS = ParticleFilter(1, ess_threshold=0, gradient=Pathwise())
+# That of a fit, whose runs each search for a reference in the time of a hundred particles.
+TILTED = TiltedFilter(256)._replace(_vetted=True)
 # At least so many points of a rule for random effects have weight.
 _SHARERS = 4
 # A twisted filter at each of many draws has this many times fewer particles.
@@ -123,6 +126,8 @@ def method_for(
         return traits.grid
     if traits.noiseless and need is Need.LIKELIHOOD:
         return NOISELESS
+    if need in (Need.LIKELIHOOD, Need.PATHS) and worth_tilting(model, params, series):
+        return TiltedFilter(plain.num_particles)
     if traits.dynamics is None or need in (Need.FILTERING, Need.MOMENTS):
         return plain
     if need is Need.LIKELIHOOD and traits.dynamics.is_pathwise:

@@ -25,12 +25,12 @@ from smcjax._numerics import prng
 from smcjax._optimize.evaluation import as_point
 from smcjax._plan.defaults import NOISELESS, PLAIN
 from smcjax._plan.plan import enough_particles
-from smcjax._plan.traits import Traits, traits_of
-from smcjax._plan.twisting import favours_plain, prepare_trials, trial_value
+from smcjax._plan.traits import Traits, tilted_dynamics, traits_of
+from smcjax._plan.twisting import counts_are_large, favours_plain, prepare_trials, trial_value
 from smcjax.filters._method import Method
 from smcjax.filters.kalman._filter import Kalman
 from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._filter import TWISTED, is_vetted, relative_cost
+from smcjax.filters.twisted._filter import TWISTED, relative_cost
 from smcjax.filters.twisted._trials import RUNS
 
 # With a larger variance the plain filter's gradient is of no use.
@@ -98,6 +98,11 @@ class Pilot(NamedTuple):
         method = PLAIN if favours_plain(call, reference, dynamics, PLAIN, value, cost) else TWISTED
         return Verdict(method, "in trial runs it had the least error for its cost", False)
 
+    def has_large_counts(self, params: Params) -> bool:
+        """Whether tilts may be expected to help, for a model that is `worth_tilting`."""
+        dynamics = tilted_dynamics(self.model, params, self.series)
+        return bool(counts_are_large(*self._call(params), dynamics))
+
     def plain_particles(self, params: Params, variance: float, fewest: int, most: int) -> int:
         """So many in that range bring the plain filter's variance to `variance`."""
         wanted = PLAIN.num_particles * self._plain_variance(params) / variance
@@ -132,8 +137,3 @@ class Pilot(NamedTuple):
 @brief_jit
 def _trial_key(key: Key) -> Key:
     return prng.stream(key, prng.Stream.PILOT)
-
-
-def as_reported(method: Method) -> Method:
-    """A chosen method as a user would build it."""
-    return method._replace(_vetted=False) if is_vetted(method) else method

@@ -5,6 +5,7 @@ import math
 from smcjax._core.records import Settings
 from smcjax._core.trees import leading_size
 from smcjax.filters._method import Method
+from smcjax.filters.twisted._counts import as_built
 
 
 class Plan(Settings):
@@ -20,7 +21,7 @@ def in_brief(method: Method) -> str:
     """A method for a printed result, such as "TwistedFilter(64)"."""
     if (points := getattr(method, "points", None)) is not None and method.capabilities.exact:
         return f"a {type(method).__name__} of {leading_size(points)} states"
-    return f"{type(method).__name__}({getattr(method, 'num_particles', '')})"
+    return f"{type(as_built(method)).__name__}({getattr(method, 'num_particles', '')})"
 
 
 def enough_particles(count: int, excess: float, most: int) -> int:

@@ -19,9 +19,10 @@ from smcjax._optimize.loop import ImpossibleStart
 from smcjax._optimize.problem import FEW_COORDINATES, Problem
 from smcjax._optimize.tolerances import BATCH
 from smcjax._plan.choice import MIX, Choice, most_variance
-from smcjax._plan.defaults import NOISELESS, PLAIN, at_each_point
+from smcjax._plan.defaults import NOISELESS, PLAIN, TILTED, at_each_point
 from smcjax._plan.plan import enough_particles, in_brief
 from smcjax.filters._method import Method, tuning_of
+from smcjax.filters.twisted._counts import TiltedFilter
 from smcjax.gradients._pathwise import Pathwise
 
 # The particles grow by at least this factor at a time.
@@ -51,6 +52,8 @@ def needs_values(choice: Choice, method: Method) -> str:
     """Why `method` must be fitted by its values alone. Empty if its gradient will serve."""
     if not method.capabilities.differentiable:
         return "the method has no gradient"
+    if isinstance(method, TiltedFilter):
+        return "a gradient through the counts is too noisy"
     is_staged = choice.staged and tuning_of(method).carries_swarm
     return "the transition has no density, so its gradient is too noisy" * bool(is_staged)
 
@@ -107,6 +110,19 @@ class Planner:
         if type(method) is type(problem.method):
             return problem
         return self._filled(self._change(problem, method, f"nearer the maximum, {reason}"))
+
+    def with_tilts(self, problem: Problem, noise: float) -> Problem | None:
+        """With a `TiltedFilter`, if it was named or may well beat values of this `noise`."""
+        likelihood, pilot = self._likelihood, self._choice.pilot
+        if not likelihood.is_plain:
+            return None
+        if isinstance(problem.method, TiltedFilter):
+            return problem
+        if pilot is None or not self._choice.may_tilt or noise <= 1:
+            return None
+        if not pilot.has_large_counts(started_at(likelihood.transform, problem.origin).params):
+            return None
+        return problem.replace(method=TILTED)
 
     def improve(self, problem: Problem, batch: Batch, arrived: bool) -> tuple[Problem, Batch]:
         """A method with less noise if need be, and evaluations of it in place of `batch`.

@@ -7,18 +7,24 @@ from smcjax._core.records import Settings
 from smcjax._core.trees import index, is_float
 from smcjax._core.types import Params
 from smcjax._model.data import Series, first_row, stack_steps
+from smcjax._model.draws import order_of
+from smcjax._model.errors import USER_ERRORS
 from smcjax._model.model import Model
 from smcjax._model.smoothness import jumps_in_state
 from smcjax._model.step import StepModel
 from smcjax._model.whitened import is_gaussian, noise_size, parts
-from smcjax.dist._base import has_density, support_bounds
+from smcjax.dist._base import Distribution, has_density, support_bounds
 from smcjax.dist._custom import Deterministic
 from smcjax.dist._steps import Steps, has_kinks
+from smcjax.dist._tilts import NotTiltable
 from smcjax.filters.grid._filter import Grid
 from smcjax.filters.grid._finite import finite_states
 from smcjax.filters.kalman._filter import is_linear_gaussian
 from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._filter import EQUAL_COST_SIZE, tables_fit
+
+# With fewer draws in a series, a hundred times the particles take less time than compiling tilts.
+_FEWEST_DRAWS = 1000
 
 
 class Traits(Settings):
@@ -31,6 +37,7 @@ class Traits(Settings):
         grid: All the states, if they are few.
         dynamics: None if the model cannot be twisted, or is not worth the try.
         noiseless: Whether the state has no noise at all.
+        draws: The random numbers of a transition, if all are Gaussian or can be tilted.
     """
 
     linear_gaussian: bool
@@ -39,6 +46,7 @@ class Traits(Settings):
     grid: Grid | None = None
     dynamics: Dynamics | None = None
     noiseless: bool = False
+    draws: int = 0
 
 
 def traits_of(model: Model, params: Params, series: Series) -> Traits:
@@ -54,6 +62,12 @@ def tilted_dynamics(model: Model, params: Params, series: Series) -> Dynamics | 
     return (
         dynamics if dynamics and dynamics.is_tilted and tables_fit(dynamics, len(series)) else None
     )
+
+
+def worth_tilting(model: Model, params: Params, series: Series) -> Dynamics | None:
+    """`tilted_dynamics` for a task that was given no method."""
+    is_long = traits_of(model, params, series).draws * len(series) >= _FEWEST_DRAWS
+    return tilted_dynamics(model, params, series) if is_long else None
 
 
 @jit
@@ -89,13 +103,21 @@ def _traits(model: Model, params: Params, series: Series) -> Traits:
     laws = parts(step.prior(None)) + parts(transition)
     if all(isinstance(part, Deterministic) for (part,) in laws):
         return Traits(False, smooth, simulated, noiseless=True)
-    # Trying a twist takes long. Counts seldom repay that, and with kinks it seldom settles.
+    # Trying a twist takes long, and with kinks it seldom settles. For counts see `worth_tilting`.
     is_tried = is_gaussian(transition) or (not simulated and noise_size(transition) > 0)
     dynamics = _dynamics(step) if is_tried else None
     if dynamics and simulated:
         hopeful = dynamics.gaussian and not (rough and dynamics.point_size > EQUAL_COST_SIZE)
         dynamics = dynamics if hopeful else None
-    return Traits(False, smooth, simulated, None if states is None else Grid(states), dynamics)
+    grid, draws = None if states is None else Grid(states), 0 if is_tried else _draws(transition)
+    return Traits(False, smooth, simulated, grid, dynamics, draws=draws)
+
+
+def _draws(transition: Distribution) -> int:
+    try:
+        return sum(order_of(transition).sizes)
+    except (NotTiltable, *USER_ERRORS):
+        return 0
 
 
 def _dynamics(step: StepModel) -> Dynamics | None:

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from smcjax._core.cores import is_untraced
-from smcjax._core.jit import ahead, brief_jit
+from smcjax._core.jit import ahead, brief_jit, one_core_jit
 from smcjax._core.lockstep import side_by_side
-from smcjax._core.types import Key, Params, Scalar
+from smcjax._core.types import Flag, Key, Params, Scalar
 from smcjax._likelihood.compiled import reference_for
 from smcjax._likelihood.padding import padded
 from smcjax._model.data import Series, stack_steps
@@ -23,6 +23,7 @@ from smcjax._plan.traits import tilted_dynamics, traits_of
 from smcjax.filters._method import Method, on_line
 from smcjax.filters._scan import scan_filter
 from smcjax.filters.particle._filter import ParticleFilter
+from smcjax.filters.twisted._counts import TiltedFilter, has_large_counts, tilting
 from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference
 from smcjax.filters.twisted._filter import (
@@ -42,10 +43,11 @@ def settle(
     key: Key, model: Model, params: Params, series: Series, method: Method
 ) -> tuple[Method, Reference | None]:
     """The method to run in the place of `method`, and a reference for it to be `guided` by."""
-    if type(method) is not TwistedFilter or is_vetted(method) or not is_untraced():
+    if type(method) not in (TwistedFilter, TiltedFilter) or is_vetted(method) or not is_untraced():
         return method, None
     if isinstance(model, RandomEffects):  # Each point of its rule needs a reference of its own.
         return method, None
+    assert isinstance(method, TwistedFilter)
     series = padded(series)
     dynamics = traits_of(model, params, series).dynamics or tilted_dynamics(model, params, series)
     if dynamics is None:
@@ -54,6 +56,11 @@ def settle(
     plain = on_line(method)
     assert isinstance(plain, ParticleFilter)
     call = key, model, params, series
+    if isinstance(method, TiltedFilter):
+        if not counts_are_large(search_key, *call[1:], dynamics):
+            return plain, None
+        reference, settled = reference_for(key, 0, *call[1:], None)
+        return (twisted, reference) if settled else (plain, None)
     search = search_key, 0, *call[1:], tracker_of(method)
     if not dynamics.affine:
         blank, _ = ahead(reference_for, *search)
@@ -69,7 +76,15 @@ def settle(
         call, reference, dynamics, plain, value, trial_cost(method, dynamics)
     ):
         return plain, None
-    return twisted, reference
+    return tilting(twisted) if dynamics.is_tilted else twisted, reference
+
+
+@one_core_jit
+def counts_are_large(
+    key: Key, model: Model, params: Params, series: Series, dynamics: Dynamics
+) -> Flag:
+    """Whether tilts may be expected to help."""
+    return has_large_counts(key, StepModel(model, params, stack_steps(series)), dynamics)
 
 
 def favours_plain(

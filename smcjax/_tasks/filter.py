@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from smcjax._core.jit import jit
+from smcjax._core.cores import is_untraced
+from smcjax._core.jit import jit, one_core_jit
 from smcjax._core.labels import labelled, labels_of, recent, table_index
 from smcjax._core.memory import check_fits, size_of
 from smcjax._core.records import columns, dataframe, quantile_columns
@@ -51,6 +52,7 @@ from smcjax.filters._method import (
     run_method,
     state_moments,
     state_quantiles,
+    tuning_of,
 )
 from smcjax.filters._quadrature import adapted_nodes, at_nodes, increments_of, telling_node
 from smcjax.filters._scan import Scanned, Summary, report, scan_filter, summary_of
@@ -151,9 +153,9 @@ def log_likelihood(
         report_series(members, params, summary, functools.partial(_explain, model))
         return total
     model, series, method = prepare(*call)
-    result = _log_likelihood(
-        key, model, params, series, *settle(key, model, params, series, method)
-    )
+    method, reference = settle(key, model, params, series, method)
+    program = _on_one_core if tuning_of(method).one_core and is_untraced() else _log_likelihood
+    result = program(key, model, params, series, method, reference)
     report(result, model, params, series, collapse=result.collapse)
     return result.log_likelihood
 
@@ -167,8 +169,7 @@ def _explain(model: Model, summary: Summary, params: Params, series: Series) -> 
     report(summary, model, params, series)
 
 
-@jit
-def _log_likelihood(
+def _pass(
     key: Key,
     model: Model,
     params: Params,
@@ -184,6 +185,9 @@ def _log_likelihood(
         return scanned._replace(increments=unused, state=None, singular=None), scanned.singular
 
     return run_method(guided(method, reference, len(series)), run, key, params, series)
+
+
+_log_likelihood, _on_one_core = jit(_pass), one_core_jit(_pass)
 
 
 def filter(

@@ -5,7 +5,7 @@ about z standard deviations from its own. Any tilt leaves a weighted estimate un
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,7 @@ from smcjax.dist._reports import BetaBinomial, RoundedNormal
 
 _GAMMAS = Gamma, QuickGamma, GammaNoise
 # A tilt multiplies a mean by no less and no more.
-_LEAST, _MOST = 0.4, 3.0
-# Below a half, a gamma's weights would have no finite variance.
-_LEAST_FOR_GAMMA = 0.55
+_LEAST, _MOST = 0.3, 4.0
 # A mean below this counts as zero.
 _NOTHING = 1e-10
 # A gamma of a larger concentration varies too little to tilt in single precision.
@@ -88,13 +86,48 @@ def stand_in(law: Distribution, z: Elements) -> tuple[Elements, Elements]:
     return jnp.where(_rarer(law)[1], n - rarer, rarer), slope
 
 
-def tilted_draw(law: Any, z: Elements, key: Key, pathwise: bool) -> tuple[Elements, Scalar, Any]:
-    """A simple draw whose mean is about `stand_in(law, z)`, its log-weight, and its score."""
+class Aim(NamedTuple):
+    """The normal law that a draw's noise should have, if the draw were linear in it.
+
+    Attributes:
+        narrowing: The share of the noise's variance that it lacks.
+        origin: The noise about which the draw was taken to be linear.
+    """
+
+    mean: Elements
+    narrowing: Elements
+    origin: Elements
+
+
+def _fitted_gamma(law: Gamma, aim: Aim) -> tuple[Elements, Elements]:
+    """The factors on the mean and on the concentration that suit `aim`.
+
+    The target is the gamma times exp(pull u - bend u² / 2), for the draw u over its mean. Stein's
+    identity ties its mean to its variance, which is about that of a concentration larger by a half.
+    """
+    mean, origin, slope = _ratio(law, aim.origin)
+    size, unit = law.concentration, jnp.where(slope > 0, mean / slope, 0)
+    sharpness = aim.narrowing / (1 - aim.narrowing)
+    # Both are over the concentration.
+    bend = sharpness * unit**2 / size
+    pull = (aim.mean + sharpness * (aim.mean - aim.origin)) * unit / size + bend * origin
+    factor = 2 / (1 - pull + jnp.sqrt((1 - pull) ** 2 + 4 * bend * (1 + 1 / (size + 0.5))))
+    factor = _bounded(factor)
+    # A small concentration must not double, or the weights near zero would have no variance.
+    return factor, 1 + jnp.minimum(bend * factor**2 * size / (size + 0.5), size + 0.5)
+
+
+def _bounded(factor: Elements) -> Elements:
+    return jnp.clip(jnp.nan_to_num(factor, nan=1), _LEAST, _MOST)
+
+
+def tilted_draw(law: Any, aim: Aim, key: Key, pathwise: bool) -> tuple[Elements, Scalar, Any]:
+    """A simple draw with a mean near `stand_in(law, aim.mean)`, its log-weight, and its score."""
 
     def draw(tilted: Distribution) -> tuple[Elements, Any]:
         return pathwise_sample(tilted, key) if pathwise else (tilted.sample(key), 0.0)
 
-    factor = stop_gradient(jnp.clip(jnp.nan_to_num(_ratio(law, z)[1], nan=1), _LEAST, _MOST))
+    factor = stop_gradient(_bounded(_ratio(law, aim.mean)[1]))
     if type(law) is Poisson:
         value, score = draw(Poisson(law.rate * factor))
         log_weights = law.rate * (factor - 1) - jnp.log1p(factor - 1) * as_float(value)
@@ -107,11 +140,10 @@ def tilted_draw(law: Any, z: Elements, key: Key, pathwise: bool) -> tuple[Elemen
         value = jnp.where(flipped & (rarer >= 0), as_count(law.n)[1] - rarer, rarer)
         log_weights = as_float(law.n) * jnp.log1p(excess) - jnp.log1p(rise) * as_float(rarer)
     else:
-        size = jnp.broadcast_to(law.concentration, factor.shape)
-        factor = jnp.maximum(factor, _LEAST_FOR_GAMMA)
-        value, score = draw(QuickGamma(size, law.rate / factor))
-        # In terms of the factor less one, lest a large concentration magnify rounding.
-        log_weights = size * jnp.log1p(factor - 1) - (factor - 1) * value * law.rate / factor
+        factor, firmer = stop_gradient(_fitted_gamma(law, aim))
+        tilted = QuickGamma(law.concentration * firmer, law.rate * firmer / factor)
+        value, score = draw(tilted)
+        log_weights = law.log_prob(value) - tilted.log_prob(value)
     return value, log_weights.sum(), score
 
 

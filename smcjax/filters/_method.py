@@ -133,12 +133,14 @@ class Tuning(NamedTuple):
         open_gradient: Whether it has a gradient estimator that the user has not chosen.
         carries_swarm: Whether its particles can carry parameters, for iterated filtering.
         small_steps: Whether a step is so little work that compiling it well gains nothing.
+        one_core: Whether its steps have so many small operations that one core is quickest.
     """
 
     most_particles: int = 0
     open_gradient: bool = False
     carries_swarm: bool = False
     small_steps: bool = False
+    one_core: bool = False
 
 
 class Method(Settings):

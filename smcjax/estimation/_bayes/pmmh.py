@@ -15,7 +15,6 @@ from smcjax._core.warnings import warn
 from smcjax._model.model import Model
 from smcjax._model.panel import as_data, extent_of
 from smcjax._numerics import prng
-from smcjax._plan.pilot import as_reported
 from smcjax._plan.plan import in_brief
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
 from smcjax._tasks.arguments import check_call
@@ -30,6 +29,7 @@ from smcjax.estimation._bayes.target import (
     report_failures,
 )
 from smcjax.filters._method import Method
+from smcjax.filters.twisted._counts import as_built
 
 # The iterations between two chances to show progress and to save.
 _PIECE = 25
@@ -152,7 +152,7 @@ def pmmh(
         log_likelihoods=jnp.asarray(np.asarray(chains.kept_log_likelihoods).ravel()),
         acceptance_rate=jnp.asarray(np.asarray(chains.accepted) / num_samples, default_float()),
         method=method or method_for_filtering(start_key, target, free),
-        chosen_method=None if method else as_reported(used),
+        chosen_method=None if method else as_built(used),
     )
     report_failures("pmmh", chains.counts)
     _report_mixing(result)

@@ -17,7 +17,6 @@ from smcjax._core.warnings import warn
 from smcjax._model.model import Model, check_function
 from smcjax._model.panel import as_data, extent_of
 from smcjax._numerics import prng
-from smcjax._plan.pilot import as_reported
 from smcjax._plan.plan import in_brief
 from smcjax._tasks.arguments import check_call
 from smcjax.estimation._bayes.pilot import default_method, method_for_filtering
@@ -31,6 +30,7 @@ from smcjax.estimation._bayes.target import (
     report_failures,
 )
 from smcjax.filters._method import Method
+from smcjax.filters.twisted._counts import as_built
 
 # By default, the fewest moves in a stage.
 _FEWEST_MOVES = 2
@@ -161,6 +161,6 @@ def temper(
         temperatures=jnp.asarray(run.temperatures, default_float()),
         acceptance_rate=jnp.asarray(run.acceptance_rates, default_float()),
         method=method_for_filtering(pilot_key, target, run.points.free) if is_chosen else method,
-        chosen_method=as_reported(target.method) if is_chosen and target.method else None,
+        chosen_method=as_built(target.method) if is_chosen and target.method else None,
     )
     return result if series is None else labelled(result, None, extent_of(series))

@@ -22,7 +22,6 @@ from smcjax._numerics.derivatives import GradientError
 from smcjax._optimize.clock import OutOfTime
 from smcjax._optimize.evaluation import as_point
 from smcjax._optimize.stopping import absorb_interrupt
-from smcjax._plan.pilot import as_reported
 from smcjax._plan.plan import Plan, in_brief
 from smcjax._storage.checkpoint import CheckpointLike, open_journal
 from smcjax._tasks.arguments import check_call
@@ -37,6 +36,7 @@ from smcjax.estimation._posterior.run import Draws, Run, impossible
 from smcjax.estimation._posterior.setting import checked_setting, coordinate_names
 from smcjax.filters._method import Method
 from smcjax.filters._status import Status
+from smcjax.filters.twisted._counts import as_built
 
 # With more parameters, a proposal takes longer to fit than chains take to run.
 _MOST_FOR_IMPORTANCE = 12
@@ -146,7 +146,7 @@ def posterior(
         converged=converged,
         message=message,
         plan=Plan(tuple(run.log)),
-        method=as_reported(density.method),
+        method=as_built(density.method),
         _chains=draws.chains,
         _sample=sample_of(target.likelihood, params_at(target.prior, points[0])),
     )

@@ -6,6 +6,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from smcjax._core.trees import PyTree, default_float, is_float, select, zeros_like
@@ -190,6 +191,23 @@ class Dynamics:
                 leaves[place] = jnp.exp(part) if self.in_logs[place] else part
                 used += leaf.size
         return jax.tree.unflatten(structure, leaves)
+
+    def mean_state(self, x: PyTree, variances: Float[Array, " d"]) -> PyTree:
+        """The mean of the states whose coordinates lie about those of `x` with these variances."""
+        if not self.is_tilted:
+            return x
+        at = self.coordinates(x)
+        return self.state(at + self._convexity(at, x) * variances, x)
+
+    def mean_point(self, at: Float[Array, " D"], variances: Array, like: PyTree) -> Array:
+        """The mean of points with these variances, if their mean state has the point `at`."""
+        return at - self._convexity(at, like) * variances if self.is_tilted else at
+
+    def _convexity(self, at: Array, like: PyTree) -> Array:
+        """Half of each element's second derivative in its coordinate, over its first."""
+        pairs = zip(jax.tree.leaves(like), self._counts, strict=True)
+        counts = np.concatenate([np.full(a.size, count) for a, count in pairs if is_float(a)])
+        return np.resize(counts, len(at)) * (1 / _POWER - 1) / 2 * jnp.sign(at) / (1 + jnp.abs(at))
 
     def point(self, x: PyTree, x_prev: PyTree) -> Float[Array, " D"]:
         """The point of a step from `x_prev`, which is None at the first."""

@@ -30,6 +30,8 @@ _CANDIDATES = 4096
 _BATCH_NUMBERS = 2**22
 # An eigenvalue of a matrix with a unit diagonal is negative only if it is below minus this.
 _ROUNDING = 1e-4
+# Each of these multiplies a small eigenvalue by 1.5, until its size is 1.
+_SIGN_ROUNDS = 40
 # Rounding bends a straight log g either way, as at a return of zero. So convexity is ignored if its
 # sum over the series, in the reference's variances, is below this.
 _NEGLIGIBLE = 1e-3
@@ -238,11 +240,23 @@ def _negative_part(matrices: Float[Array, "T D D"]) -> Float[Array, "T D D"]:
     scales = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
     scales = scales[:, :, None] * scales[:, None, :]
 
-    def by_eigenvalues() -> jax.Array:
-        values, vectors = jnp.linalg.eigh(matrices / scales)
-        values = jnp.where(values < -_ROUNDING, values, 0)
-        return scales * linalg.matmul(vectors * values[:, None, :], vectors.swapaxes(1, 2))
+    identity = jnp.eye(size, dtype=matrices.dtype)[None]
+    shifted, times = matrices / scales + _ROUNDING * identity, jax.vmap(product)
 
-    ridge = _ROUNDING * jnp.eye(size, dtype=matrices.dtype)[None]
-    indefinite = jnp.isnan(jnp.linalg.cholesky(matrices / scales + ridge)).any()
-    return jax.lax.cond(any_in_batch(indefinite), by_eigenvalues, lambda: jnp.zeros_like(matrices))
+    def by_signs() -> jax.Array:
+        """Newton and Schulz's iteration. With LAPACK's eigenvalues, threads would take turns."""
+        signs = jax.lax.fori_loop(
+            0,
+            _SIGN_ROUNDS,
+            lambda _, s: times(s, 3 * identity - times(s.swapaxes(1, 2), s)) / 2,
+            shifted / jnp.linalg.norm(shifted, axis=(1, 2), keepdims=True),
+        )
+        return scales * jax.vmap(linalg.symmetric)(times((identity - signs) / 2, matrices / scales))
+
+    # A pivot at or below zero leaves NaN or a zero column.
+    factors = jax.vmap(linalg.cholesky if size <= linalg.SMALL else jnp.linalg.cholesky)(shifted)
+    indefinite = ~(jnp.diagonal(factors, axis1=1, axis2=2) > 0).all(1)
+    zeros = jnp.zeros_like(matrices)
+    return jax.lax.cond(
+        any_in_batch(indefinite.any()), lambda: select(indefinite, by_signs(), zeros), lambda: zeros
+    )

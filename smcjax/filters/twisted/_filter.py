@@ -26,10 +26,11 @@ from smcjax.filters.particle._filter import ParticleFilter
 from smcjax.filters.particle._step import keys_of
 from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._start import search
+from smcjax.filters.twisted._reference import find_reference
+from smcjax.filters.twisted._start import gaussian_path, search
 from smcjax.filters.twisted._step import TwistedStep, tables
 from smcjax.filters.twisted._terms import shared_out
-from smcjax.filters.twisted._trials import run_trials
+from smcjax.filters.twisted._trials import Trials, run_trials
 from smcjax.gradients._base import Estimator
 from smcjax.gradients._block import Automatic
 from smcjax.gradients._pathwise import Pathwise
@@ -124,16 +125,9 @@ class TwistedFilter(Method):
         raise AssertionError
 
     def _scan(self, key: Key, steps: StepModel, loop: Loop) -> Scanned:
-        dynamics, keys = _dynamics_of(steps), keys_of(key, steps)
-
-        def plain() -> Scanned:
-            def run(estimator: Estimator | None) -> Scanned:
-                return loop(self._on_line._replace(_rule=estimator), keys)
-
-            return self._with_estimator(run, Automatic())
-
+        dynamics = dynamics_of(steps)
         if dynamics.has_edges:
-            return plain()
+            return self._plain(key, steps, loop)
         if self._reference is None:
             search_key = jax.random.fold_in(own_keys(key)[0], 0)
             reference, trusted = frozen(
@@ -141,30 +135,48 @@ class TwistedFilter(Method):
             )
         else:
             reference, trusted = self._reference, jax.numpy.asarray(True)
+        twisted, trials = self._twisted(key, steps, loop, dynamics, reference)
+        if self._vetted:
+            return twisted()
+
+        def by_trial() -> Flag:
+            return ~trusted & trials().favour_plain(trial_cost(self, dynamics))
+
+        fall_back = frozen(lambda: jax.lax.cond(any_in_batch(~trusted), by_trial, lambda: ~trusted))
+        found = gated(~fall_back, twisted)
+        return jax.lax.cond(
+            any_in_batch(fall_back),
+            lambda: select(fall_back, self._plain(key, steps, loop), found),
+            lambda: found,
+        )
+
+    def _plain(self, key: Key, steps: StepModel, loop: Loop) -> Scanned:
+        def run(estimator: Estimator | None) -> Scanned:
+            return loop(self._on_line._replace(_rule=estimator), keys_of(key, steps))
+
+        return self._with_estimator(run, Automatic())
+
+    def _twisted(
+        self, key: Key, steps: StepModel, loop: Loop, dynamics: Dynamics, reference: Reference
+    ) -> tuple[Callable[[], Scanned], Callable[[], Trials]]:
+        """The twisted pass and the trial runs, which share their tables."""
         rows, terms = tables(dynamics, steps, reference, self._differentiated)
         method = TwistedStep(dynamics, self.num_particles, self.ess_threshold)
 
-        def twisted() -> Scanned:
-            def run(estimator: Estimator | None) -> Scanned:
-                return loop(method._replace(estimator=estimator), method.noise_of(keys, rows))
+        def run(estimator: Estimator | None) -> Scanned:
+            noise = method.noise_of(keys_of(key, steps), rows)
+            return loop(method._replace(estimator=estimator), noise)
 
+        def twisted() -> Scanned:
             found = self._with_estimator(run, Pathwise() if dynamics.smooth else Automatic())
             if terms is None:
                 return found
             return found._replace(increments=shared_out(found.increments, terms, steps))
 
-        if self._vetted:
-            return twisted()
+        def trials() -> Trials:
+            return run_trials(own_keys(key)[1], steps, reference, rows, method, self._on_line)
 
-        def by_trial() -> Flag:
-            trials = run_trials(own_keys(key)[1], steps, reference, rows, method, self._on_line)
-            return ~trusted & trials.favour_plain(trial_cost(self, dynamics))
-
-        fall_back = frozen(lambda: jax.lax.cond(any_in_batch(~trusted), by_trial, lambda: ~trusted))
-        found = gated(~fall_back, twisted)
-        return jax.lax.cond(
-            any_in_batch(fall_back), lambda: select(fall_back, plain(), found), lambda: found
-        )
+        return twisted, trials
 
     def _with_estimator(
         self, run: Callable[[Estimator | None], Scanned], estimator: Estimator
@@ -190,7 +202,7 @@ class TwistedFilter(Method):
 TWISTED = TwistedFilter()._replace(_vetted=True)
 
 
-def _dynamics_of(steps: StepModel) -> Dynamics:
+def dynamics_of(steps: StepModel) -> Dynamics:
     return Dynamics.of(steps._replace(data=index(steps.data, 0)))
 
 
@@ -207,11 +219,13 @@ def tracker_of(method: TwistedFilter) -> ParticleFilter:
 
 
 def search_for(
-    key: Key, steps: StepModel, tracker: ParticleFilter, dynamics: Dynamics | None = None
+    key: Key, steps: StepModel, tracker: ParticleFilter | None, dynamics: Dynamics | None = None
 ) -> tuple[Reference, Flag]:
-    """The reference, and whether it is known to fit."""
-    dynamics = dynamics or _dynamics_of(steps)
+    """The reference, and whether it is known to fit. With no `tracker`, whether it has settled."""
+    dynamics = dynamics or dynamics_of(steps)
     _check_tables_fit(dynamics, steps)
+    if tracker is None:
+        return find_reference(dynamics, steps, gaussian_path(steps, dynamics).outputs)
     return search(key, steps, dynamics, tracker)
 
 

@@ -3,21 +3,20 @@
 import jax
 import jax.numpy as jnp
 
-from smcjax._core.trees import default_float, index, is_float, prepend, select
-from smcjax._core.types import Flag, Integer, Key, Matrix, PyTree, Scalar, State, Vector
+from smcjax._core.trees import default_float, index, is_float, select
+from smcjax._core.types import Flag, Integer, Key, Scalar, State
 from smcjax._model.data import is_real
 from smcjax._model.step import StepModel
 from smcjax._numerics.derivatives import any_in_batch
-from smcjax._numerics.linalg import dot, matvec, product
 from smcjax._numerics.weights import weighted_mean
 from smcjax.filters._cloud import ParticleState
-from smcjax.filters._method import Method
+from smcjax.filters._method import Method, Scanned
 from smcjax.filters._scan import scan_steps
 from smcjax.filters.particle._step import keys_of
 from smcjax.filters.twisted._dynamics import Dynamics
 from smcjax.filters.twisted._expansion import Reference
-from smcjax.filters.twisted._reference import find_reference, looks_concave, root_of
-from smcjax.proposals._laplace import laplace
+from smcjax.filters.twisted._extended import ExtendedState, ExtendedStep, blank_path
+from smcjax.filters.twisted._reference import find_reference, looks_concave
 
 # Tilts need no trial runs if at most this share of the steps have a count near zero.
 _MOST_WITH_FEW = 0.05
@@ -31,9 +30,8 @@ def search(key: Key, steps: StepModel, dynamics: Dynamics, plain: Method) -> tup
 
     if dynamics.is_tilted:
         reference, settled = find_reference(dynamics, steps, tracked())
-        real = jnp.broadcast_to(is_real(steps.data), steps.data.t.shape)
-        few = jax.vmap(dynamics.has_few)(reference.path) & real
-        return reference, settled & (few.sum() <= _MOST_WITH_FEW * real.sum())
+        few = share_with_few(steps, dynamics, reference.path)
+        return reference, settled & (few <= _MOST_WITH_FEW)
     if not dynamics.affine:
         return find_reference(dynamics, steps, tracked())[0], jnp.asarray(False)
 
@@ -66,6 +64,16 @@ def _tracked_path(key: Key, steps: StepModel, dynamics: Dynamics, plain: Method)
 
     A few particles follow a scalar through any dynamics, but soon lose a larger state.
     """
+    run = particle_path(key, steps, dynamics, plain)
+    if dynamics.point_size == 1:
+        return run.outputs
+    gaussian = gaussian_path(steps, dynamics, run.outputs)
+    better = jnp.isfinite(gaussian.log_likelihood) & ~(run.log_likelihood > gaussian.log_likelihood)
+    return select(better, gaussian.outputs, run.outputs)
+
+
+def particle_path(key: Key, steps: StepModel, dynamics: Dynamics, plain: Method) -> Scanned:
+    """A pass whose outputs are the means, with the other parts of the heaviest particle."""
 
     def record(
         _: None, step: StepModel, previous: object, state: ParticleState, info: object
@@ -78,46 +86,22 @@ def _tracked_path(key: Key, steps: StepModel, dynamics: Dynamics, plain: Method)
             dynamics.as_path(state.particles),
         )
 
-    run = scan_steps(plain, steps, keys_of(key, steps), record)
-    if dynamics.point_size == 1:
-        return run.outputs
-    path, log_likelihood = _extended_kalman(steps, dynamics, run.outputs)
-    better = jnp.isfinite(log_likelihood) & ~(run.log_likelihood > log_likelihood)
-    return select(better, path, run.outputs)
+    return scan_steps(plain, steps, keys_of(key, steps), record)
 
 
-def _extended_kalman(steps: StepModel, dynamics: Dynamics, others: State) -> tuple[State, Scalar]:
-    """The modes of a filter that linearises each transition, and its log-likelihood.
+def gaussian_path(steps: StepModel, dynamics: Dynamics, others: State = None) -> Scanned:
+    """A pass of the extended Kalman filter, whose outputs are its modes."""
 
-    The parts of the state whose noise is not Gaussian follow the path `others`.
-    """
-    still = jnp.zeros(dynamics.noise_size, default_float())
+    def record(
+        _: None, step: StepModel, previous: object, state: ExtendedState, info: object
+    ) -> tuple[None, State]:
+        return None, state.x
 
-    def advance(
-        before: tuple[State, Matrix | None], row: PyTree
-    ) -> tuple[tuple[State, Matrix], tuple[State, Scalar]]:
-        (x_prev, root), (data, x) = before, row
-        step = steps._replace(data=data)
-        slope, spread, offset = dynamics.linearized(step, x_prev, x, still)
-        if root is not None:
-            spread = jnp.concatenate([product(slope, root), spread], 1)
-        mean, root = dynamics.point(x, x_prev) + offset, root_of(product(spread, spread.T))
+    others = blank_path(steps, dynamics) if others is None else others
+    return scan_steps(ExtendedStep(dynamics), steps, others, record)
 
-        def log_target(z: Vector) -> Scalar:
-            point = mean + matvec(root, z)
-            return (
-                dynamics.log_observation(step, point, x, x if x_prev is None else x_prev)
-                - dot(z, z) / 2
-            )
 
-        q = laplace(log_target, jnp.zeros_like(mean)).or_standard()
-        x = dynamics.state(mean + matvec(root, q.mean), x)
-        narrowed = product(
-            root, jax.vmap(q.offset, out_axes=1)(jnp.eye(len(mean), dtype=mean.dtype))
-        )
-        return (x, narrowed[: slope.shape[1]]), (x, log_target(q.mean) - q.log_peak)
-
-    rows = steps.data, others
-    start, first = advance((None, None), index(rows, 0))
-    path, increments = prepend(first, jax.lax.scan(advance, start, index(rows, slice(1, None)))[1])
-    return path, increments.sum()
+def share_with_few(steps: StepModel, dynamics: Dynamics, path: State) -> Scalar:
+    """The share of the steps at which some count of `path` is near zero."""
+    real = jnp.broadcast_to(is_real(steps.data), steps.data.t.shape)
+    return jax.vmap(dynamics.has_few)(path).mean(where=real, dtype=default_float())

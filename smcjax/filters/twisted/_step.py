@@ -30,6 +30,8 @@ from smcjax.gradients._pathwise import Pathwise
 from smcjax.proposals._base import FirstStage, Proposal, draw
 
 _MOST_IN_BULK = 2**21
+# Counts and gamma noise have longer tails than their stand-in, so its curvatures are cut to this.
+_TEMPERED = 0.85
 
 
 class Row(NamedTuple):
@@ -56,9 +58,12 @@ def tables(
         if differentiated and dynamics.point_size > 1 and not dynamics.is_tilted:
             terms, means = predictive_terms(dynamics, steps, reference, expansion)
             expansion = following(means, dynamics, steps, reference, expansion)
+        if dynamics.is_tilted:
+            expansion = expansion._replace(curvature=_TEMPERED * expansion.curvature)
         twists, skew, tilts = backward(expansion, reference.noise)[0], None, None
         if dynamics.is_tilted:
             tilts = tilts_of(steps, reference, expansion, twists)
+            twists = twists._replace(stiffness=_TEMPERED * twists.stiffness)
         elif dynamics.point_size == 1:
             skew = frozen(lambda: skews(dynamics, steps, reference, expansion, twists))
         centres = points_of(dynamics, reference.path)

@@ -19,13 +19,14 @@ from smcjax._model.step import StepModel, conform
 from smcjax._model.whitened import parts
 from smcjax._numerics import prng
 from smcjax._numerics.derivatives import attach
-from smcjax._numerics.linalg import dot, matvec, product
+from smcjax._numerics.linalg import dot, matvec, product, whiten
 from smcjax.dist._base import Distribution, draw_shape, is_failed_draw
 from smcjax.dist._normal import GAUSSIAN, colour
 from smcjax.dist._steps import Steps, guard_jumps
-from smcjax.dist._tilts import stand_in, tilted_draw
+from smcjax.dist._tilts import Aim, stand_in, tilted_draw
 from smcjax.filters.twisted._expansion import Expansion, Reference, map_rows
-from smcjax.filters.twisted._tables import Twist
+from smcjax.filters.twisted._reference import root_of
+from smcjax.filters.twisted._tables import Twist, inverse_root
 
 # A draw moves the landing as if it fell at most so many standard deviations from the stand-in's.
 _FURTHEST = 20.0
@@ -67,15 +68,17 @@ def tilts_of(steps: StepModel, reference: Reference, expansion: Expansion, twist
         spread = still_to_come(loading[:, :, None] * loading[:, None, :])
         drift = still_to_come(loading * noise[:, None])
 
-        def blurred(spread: Array, drift: Array) -> Array:
-            table = jnp.column_stack([linear + matvec(quadratic, drift), quadratic])
-            return jnp.linalg.solve(
-                jnp.eye(size, dtype=table.dtype) + product(quadratic, spread), table
+        def blurred(spread: Array, drift: Array) -> tuple[Array, Array]:
+            """A root R of `spread`, and Rᵀ (I + `quadratic` `spread`)⁻¹ times the table."""
+            table, root = (
+                jnp.column_stack([linear + matvec(quadratic, drift), quadratic]),
+                root_of(spread),
             )
+            narrowing = inverse_root(product(root.T, product(quadratic, root)))
+            return root, product(narrowing, product(product(root, narrowing).T, table))
 
-        found = jax.vmap(lambda a, b: matvec(b.T, a))(
-            loading, jax.vmap(blurred)(spread, drift)[draws]
-        )
+        roots, tables = index(jax.vmap(blurred)(spread, drift), draws)
+        found = jax.vmap(lambda a, root, b: matvec(b.T, whiten(root, a)))(loading, roots, tables)
         found = jnp.where(jnp.isfinite(found).all(), found, 0)
         return Tilts(noise, found[:, 0], found[:, 1:], loading)
 
@@ -102,16 +105,18 @@ def tilted_state(
         (landing, log_weight), own_key = before, prng.nth_key(base, number)
         aim = rows.offset - matvec(rows.gain, landing)
         aim = jnp.where(jnp.isfinite(aim), aim, 0)
+        # Each element's own variance, which is no less than that given the others.
+        variance = jnp.clip(1 - (rows.gain * rows.loading).sum(1), 1e-6, 1)
         if isinstance(law, GAUSSIAN):
-            # Each element's own variance, which is no less than that given the others.
-            scale = jnp.sqrt(jnp.clip(1 - (rows.gain * rows.loading).sum(1), 1e-6, 1))
+            scale = jnp.sqrt(variance)
             z = prng.normal(own_key, aim.shape)
             noise = aim + scale * z
             value, excess = colour(law, noise), noise - rows.noise
             own = dot(z - noise, z + noise) / 2 + jnp.log(scale).sum()
         else:
             shape = draw_shape(law)
-            value, own, score = tilted_draw(law, aim.reshape(shape), own_key, step.pathwise)
+            wanted = Aim(*(each.reshape(shape) for each in (aim, 1 - variance, rows.noise)))
+            value, own, score = tilted_draw(law, wanted, own_key, step.pathwise)
             own += attach(jnp.zeros_like(own), jnp.asarray(score, own.dtype))
             own = jnp.where(is_failed_draw(law, value), jnp.nan, own)
             centre, slope = stand_in(law, rows.noise.reshape(shape))
