@@ -132,7 +132,6 @@ def climb_approximation(
     finally:
         history.reached = tilted.at(solver.x)
     found = survey(moved := tilted.at(solver.x))
-    print("EKF", history.count, solver.x, found, value, noise, flush=True)
     if solver.metric is None or not found[0] > value - min(noise, _LOST) or found[1] > 2 * noise:
         problem.mark(problem.start, value)
         return None

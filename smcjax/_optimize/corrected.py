@@ -18,10 +18,14 @@ from smcjax._optimize.tolerances import BATCH
 
 # The radius of a stencil of dear values, in standard errors. It reaches at most one unit.
 _RADIUS = 4.0
+# Its arms are shortened so many times, towards this fall in the approximation.
+_NARROWINGS, _FALL = 2, 8.0
 # Dear values are taken once a step is shorter than this many standard errors,
 _SHORT = 0.7
 # or after so many steps.
 _MOST_STEPS = 4
+# So many stencils of them are worth their time.
+_MOST_ROUNDS = 8
 # The prior's scale of the remainder's skew, in multiples of its misfit.
 _SKEW = 0.5
 
@@ -45,6 +49,11 @@ class Corrected:
     @property
     def is_empty(self) -> bool:
         return not self._rounds
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether more precision is not worth more dear values."""
+        return len(self._rounds) >= _MOST_ROUNDS
 
     @property
     def noise(self) -> float:
@@ -74,6 +83,11 @@ class Corrected:
     def _measure(self, x: Vector, axes: Matrix) -> bool:
         offsets = _RADIUS * self._smooth.turn() @ axes.T
         offsets /= np.abs(offsets / self.units(x)).max(1, keepdims=True).clip(1)
+        # Beside a curved ridge the value falls far sooner than the curvature tells.
+        for _ in range(_NARROWINGS):
+            runs = self._smooth.problem.stencil(x, offsets).runs
+            falls = np.nan_to_num(runs[0] - runs[CENTRES:].reshape(2, -1).min(0), nan=np.inf)
+            offsets *= (_FALL / falls.clip(_FALL, _FALL * 2**3))[:, None] ** (1 / 3)
         dear, cheap = (each.stencil(x, offsets) for each in (self.problem, self._smooth.problem))
         if dear.is_finite:
             remainders = dear.runs - cheap.runs
@@ -94,7 +108,8 @@ class Corrected:
     def surface(self, x: Vector) -> Local:
         """The sum of the two regressions about `x`."""
         fit, axes, back = self._smooth.surface(x)
-        rest = self._remainder(x, back)
+        # Off its own ridge the approximation may curve upwards, and the remainder then undoes that.
+        rest = self._remainder(x, back, self._smooth.outer_products(x) - fit.curvature)
         return Local(
             Quadratic(*(a + b for a, b in zip(fit[:-1], rest[:-1], strict=True)), fit.misfit),
             axes,
@@ -102,8 +117,9 @@ class Corrected:
         )
 
     def _left_out(self, x: Vector) -> float:
-        return self._remainder(x, np.linalg.inv(self._smooth.axes(x))).value if self._rounds else 0
+        back = np.linalg.inv(self._smooth.axes(x))
+        return self._remainder(x, back, 0 * back).value if self._rounds else 0
 
-    def _remainder(self, x: Vector, back: Matrix) -> Quadratic:
+    def _remainder(self, x: Vector, back: Matrix, guess: Matrix) -> Quadratic:
         points, values = map(np.concatenate, zip(*self._rounds, strict=True))
-        return fit_quadratic((points - x) @ back.T, values, self.noise, _RADIUS, 0 * back, _SKEW)
+        return fit_quadratic((points - x) @ back.T, values, self.noise, _RADIUS, guess, _SKEW)

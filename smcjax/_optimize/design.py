@@ -73,6 +73,8 @@ class Design:
         noise: The standard deviation of a value at the start.
     """
 
+    is_spent = False
+
     def __init__(self, problem: Problem, metric: Matrix, noise: float) -> None:
         self.problem, self._shape, self._first_noise = problem, metric, noise
         self.rounds: list[_Round] = []
@@ -104,6 +106,10 @@ class Design:
         fall = _FALL * max(_LEAST_NOISE, self.noise * math.sqrt(max(len(self._shape) / 3, 1)))
         return self._share * math.sqrt(2 * fall)
 
+    @property
+    def _latest(self) -> list[_Round]:
+        return self.rounds[-_MOST_ROUNDS - 2 * len(self._shape) :]
+
     def units(self, x: Vector) -> Vector:
         return self._stretch * self.problem.units(x)
 
@@ -134,11 +140,22 @@ class Design:
 
     def surface(self, x: Vector) -> Local:
         """The regression about `x`."""
-        size, noise, radius, axes = len(x), self.noise, self.radius, self.axes(x)
-        rounds, back = self.rounds[-_MOST_ROUNDS - 2 * size :], np.linalg.inv(axes)
-        guesses, weights = [], []
-        for points, found in rounds:
-            offsets = (points[CENTRES : CENTRES + size] - points[0]) @ back.T
+        radius, axes, rounds = self.radius, self.axes(x), self._latest
+        back = np.linalg.inv(axes)
+        z = (np.concatenate([each.points for each in rounds]) - x) @ back.T
+        values = np.concatenate([each.evaluation.runs for each in rounds])
+        last = rounds[-1].evaluation
+        fall = max(last.value - np.median(last.runs[np.isfinite(last.runs)]), radius**2 / 2)
+        finite = np.isfinite(values) & (values > last.value - 2 * _WILD * fall)
+        fit = fit_quadratic(z[finite], values[finite], self.noise, radius, self.outer_products(x))
+        return Local(fit, axes, back)
+
+    def outer_products(self, x: Vector) -> Matrix:
+        """Those of the terms' differences near `x`, in the coordinates of its `surface`."""
+        noise, radius, axes = self.noise, self.radius, self.axes(x)
+        back, guesses, weights = np.linalg.inv(axes), [], []
+        for points, found in self._latest:
+            offsets = (points[CENTRES : CENTRES + len(x)] - points[0]) @ back.T
             # The terms' noise adds to their outer products as much as it does to the values.
             excess = noise**2 / 2 * np.linalg.pinv(offsets.T @ offsets)
             guesses.append(axes.T @ found.information @ axes - excess)
@@ -146,13 +163,7 @@ class Design:
             lengths = np.linalg.svd(offsets / radius * 2**0.5, compute_uv=False)
             weights.append(1 / (1 + distance**4 + np.max(np.log(lengths) ** 4)))
         sizes, ways = np.linalg.eigh(np.average(guesses, 0, weights))
-        z = (np.concatenate([each.points for each in rounds]) - x) @ back.T
-        values = np.concatenate([each.evaluation.runs for each in rounds])
-        last = rounds[-1].evaluation
-        fall = max(last.value - np.median(last.runs[np.isfinite(last.runs)]), radius**2 / 2)
-        finite = np.isfinite(values) & (values > last.value - 2 * _WILD * fall)
-        guess = ways * sizes.clip(0) @ ways.T
-        return Local(fit_quadratic(z[finite], values[finite], noise, radius, guess), axes, back)
+        return ways * sizes.clip(0) @ ways.T
 
     def reshape(self, local: Local, metric: Matrix) -> None:
         """Makes the next stencil suit `metric`, and the misfit that `local` found."""

@@ -76,6 +76,10 @@ class Surface:
     def values(self) -> list[float]:
         return []
 
+    @property
+    def _is_patient(self) -> bool:
+        return self._rounds_near < _MOST_ROUNDS and not self._design.is_spent
+
     def holding_suspects(self) -> None:
         """The other coordinates are finished already."""
 
@@ -90,7 +94,7 @@ class Surface:
         errors, along = local.fit.curvature_errors(ways.T), local.back.T @ ways
         believed = np.maximum(sizes, errors.clip(tol.DEFINITE / 2, 1))
         self._metric, self._level = (along * believed) @ along.T, local.fit.value
-        patient = self._rounds_near < _MOST_ROUNDS
+        patient = self._is_patient
         definite = sizes > 1.5 * tol.DEFINITE + tol.SURE * errors * patient
         flat = ~definite & ((sizes + errors < 3 * tol.DEFINITE) | (not patient))
 
@@ -113,7 +117,8 @@ class Surface:
         if self._rounds_near and design.stretch(self.suspects & ~self._levelled, self._bent):
             outcome = None
         precise = (definite | flat).all() and losses[definite].sum() < enough
-        waited = self._rounds_near >= _FEWEST_ROUNDS and not 0 < self._rounds_flat < _FEWEST_ROUNDS
+        newly_flat = 0 < self._rounds_flat < _FEWEST_ROUNDS and not design.is_spent
+        waited = self._rounds_near >= _FEWEST_ROUNDS and not newly_flat
         if outcome and self._rounds_still >= 2 and waited and (precise or not patient):
             self.x = self.x + step
             if outcome is Outcome.CONVERGED and self._held.any():
@@ -186,7 +191,7 @@ class Surface:
         runs = self._rounds_near * (CENTRES + 2.0 * len(self.x))
         runs *= self._cost(self.problem.method)
         goal = tol.eased(self._curvature_goal, runs / _RUNS_PER_GRADIENT)
-        is_precise = self.curvature_error <= goal or self._rounds_near >= _MOST_ROUNDS
+        is_precise = self.curvature_error <= goal or not self._is_patient
         return Outcome.CONVERGED if is_precise else None
 
     def _note_bends(self, bends: Vector, margins: Vector, widths: Vector) -> None:
