@@ -22,6 +22,7 @@ from smcjax._optimize.tolerances import BATCH, CURVATURE_ERROR, SLACK
 from smcjax._optimize.verdict import Finish
 from smcjax._plan.plan import in_brief
 from smcjax._plan.planner import Planner
+from smcjax.filters.twisted._filter import TwistedFilter
 
 # (problem, the evaluation at its start, the gradient's relative noise) -> a point near the maximum
 Ascent: TypeAlias = Callable[[Problem, Evaluation, float], Vector]
@@ -72,7 +73,9 @@ class Approach:
             problem, batch = moved, fresh
         gradients = "exact gradients" if problem.exact else "averages of noisy gradients"
         history.begin("Newton steps", f"{gradients} give the maximum and the standard errors")
-        return Newton(problem, batch, self.curvature_goal)
+        # A twist that misses part of the smoother can be quiet and yet biased.
+        finer = planner.less_biased if isinstance(problem.method, TwistedFilter) else None
+        return Newton(problem, batch, self.curvature_goal, finer)
 
     def _by_values(self, problem: Problem) -> Finish:
         """Each stage runs only if it is needed. See `stages`."""

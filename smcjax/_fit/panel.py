@@ -14,8 +14,8 @@ from smcjax._optimize.evaluation import Vector, as_point
 from smcjax._optimize.partitioned import PartitionedSearch
 from smcjax._optimize.problem import FEW_COORDINATES
 from smcjax._optimize.terms import Noise, Parts, Terms
-from smcjax._plan.choice import MIX, Choice, most_variance
-from smcjax._plan.plan import in_brief
+from smcjax._plan.choice import MIX, Choice
+from smcjax._plan.plan import in_brief, most_variance
 from smcjax._plan.planner import GROWTH, MOST_NOISE, grown, needs_values, through_draws
 from smcjax.filters._method import tuning_of
 

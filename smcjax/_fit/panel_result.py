@@ -41,6 +41,7 @@ _VERDICTS = {
     "undetermined": "the data do not determine the parameters, which have no standard errors",
     "failed": "the filter fails, or the log-likelihood is not finite: run smcjax.filter to see why",
     "collapsed": "the filter has collapsed, so the estimates mean nothing: try more particles",
+    "biased": "the filter's bias has moved the estimates: use more particles",
     "unfinished": "the maximum was not reached: call fit again from these params",
 }
 # These leave the shared parameters at their maximum.
@@ -50,6 +51,7 @@ _OF_OUTCOME = {
     Outcome.BOUNDARY.value: "boundary",
     Outcome.NOT_DEFINITE.value: "undetermined",
     Outcome.DEGENERATE.value: "collapsed",
+    Outcome.BIASED.value: "biased",
 }
 
 

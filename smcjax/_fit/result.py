@@ -326,6 +326,12 @@ def message_of(found: Maximum, suspects: str, constant: str) -> str:
             )
         noise = f", to a Monte Carlo error of {found.error:.2f} standard errors"
         return f"Converged in {steps} steps{noise if found.error else ''}."
+    if outcome is Outcome.BIASED:
+        return (
+            f"Not converged: the filter's bias has moved the estimates by about {found.error:.1f} "
+            "standard errors. Call fit again from these params, with a method that has four or "
+            f"more times the particles of {in_brief(found.method)}."
+        )
     if outcome is Outcome.STALLED:
         return (
             f"Not converged: the optimiser stopped gaining after {steps} steps, but the "

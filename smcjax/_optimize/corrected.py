@@ -110,11 +110,14 @@ class Corrected:
         fit, axes, back = self._smooth.surface(x)
         # Off its own ridge the approximation may curve upwards, and the remainder then undoes that.
         rest = self._remainder(x, back, self._smooth.outer_products(x) - fit.curvature)
-        return Local(
-            Quadratic(*(a + b for a, b in zip(fit[:-1], rest[:-1], strict=True)), fit.misfit),
-            axes,
-            back,
+        total = Quadratic(
+            fit.value + rest.value,
+            fit.gradient + rest.gradient,
+            fit.curvature + rest.curvature,
+            fit.covariance + rest.covariance,
+            fit.misfit,
         )
+        return Local(total, axes, back)
 
     def _left_out(self, x: Vector) -> float:
         back = np.linalg.inv(self._smooth.axes(x))

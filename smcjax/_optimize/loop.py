@@ -20,6 +20,7 @@ class Outcome(enum.Enum):
     DEGENERATE = enum.auto()
     INTERRUPTED = enum.auto()
     OUT_OF_TIME = enum.auto()
+    BIASED = enum.auto()
 
     @staticmethod
     def of(cause: BaseException) -> "Outcome":
@@ -37,7 +38,7 @@ class Outcome(enum.Enum):
     @property
     def has_errors(self) -> bool:
         """Whether there may be standard errors. At a limit they are provisional."""
-        return self is Outcome.CONVERGED or self.is_limit
+        return self in (Outcome.CONVERGED, Outcome.BIASED) or self.is_limit
 
 
 class ImpossibleStart(ValueError):

@@ -6,12 +6,14 @@ A sweep is one difference along each axis of the metric.
 """
 
 import math
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 
 from smcjax._optimize import quadratic
 from smcjax._optimize import tolerances as tol
+from smcjax._optimize.bias import harmful_bias
 from smcjax._optimize.differences import Difference, Regression
 from smcjax._optimize.evaluation import (
     Batch,
@@ -50,12 +52,29 @@ _RADIUS = 2.0
 
 
 class Newton:
-    """The `Finish` that uses gradients. `batch` holds evaluations at the start of `problem`."""
+    """The `Finish` that uses gradients.
+
+    Args:
+        problem: It starts near the maximum.
+        batch: Evaluations there.
+        curvature_goal: The relative error to reach in the standard errors.
+        finer: A problem -> it with a less biased method, or as it is. If None, no bias is sought.
+    """
 
     attempts = 12
 
-    def __init__(self, problem: Problem, batch: Batch, curvature_goal: float) -> None:
-        self.problem, self.x, self._curvature_goal = problem, problem.start, curvature_goal
+    def __init__(
+        self,
+        problem: Problem,
+        batch: Batch,
+        curvature_goal: float,
+        finer: Callable[[Problem], Problem] | None = None,
+    ) -> None:
+        self._curvature_goal, self._finer = curvature_goal, finer
+        self._begin(problem, batch)
+
+    def _begin(self, problem: Problem, batch: Batch) -> None:
+        self.problem, self.x = problem, problem.start
         self.metric = quadratic.as_metric(average(batch).information)
         self.location_error = self.curvature_error = math.inf
         self.suspects: Mask = np.zeros(len(self.x), bool)
@@ -80,7 +99,7 @@ class Newton:
     def holding_suspects(self) -> Self | None:
         rest = self.problem.at(self.x).replace(moving=self.problem.moving[~self.suspects])
         batch = rest.sample(rest.start, tol.BATCH) if len(rest.moving) else []
-        return type(self)(rest, batch, self._curvature_goal) if batch else None
+        return type(self)(rest, batch, self._curvature_goal, self._finer) if batch else None
 
     def propose(self) -> Vector | Outcome:
         problem, noise = self.problem, self._noise()
@@ -111,7 +130,7 @@ class Newton:
         known = (count >= _FEWEST_GRADIENTS or variance < _NO_NOISE) and self.location_error <= goal
         if still and definite and known and not self._sweeps_due(noise):
             self.x = self.x + step
-            return Outcome.CONVERGED
+            return self._unless_biased()
         loose = on_boundary(problem, self.metric)
         if (loose & (np.abs(gradient) < 2 * tol.LEAST_CURVATURE)).any():
             self.suspects = loose
@@ -127,6 +146,19 @@ class Newton:
         wanted, most = math.ceil(variance / goal**2) - count, max(count // 2, steady, tol.BATCH)
         self._batch_size, self._last_move = int(np.clip(wanted, 2, most)), move
         return step * min(1, self._radius / max(quadratic.length(self.metric, step), 1e-30))
+
+    def _unless_biased(self) -> Vector | Outcome:
+        """Converges, or else goes on with a finer method if there is one."""
+        if self._finer is None or self.problem.exact:
+            return Outcome.CONVERGED
+        here, near = self.problem.at(self.x), (b for x, b in self._batches if self._distance(x) < 1)
+        if not (bias := harmful_bias(here, list(near), self.metric)):
+            return Outcome.CONVERGED
+        self.location_error = bias
+        if (finer := self._finer(here)) is here or not (batch := finer.sample(self.x, tol.BATCH)):
+            return Outcome.BIASED
+        self._begin(finer, batch)
+        return self.propose()
 
     def _has_levelled_off(self) -> np.ndarray:
         """The logarithms whose last long step changed nothing, so that they need no sweep."""

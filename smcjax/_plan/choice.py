@@ -12,7 +12,7 @@ from smcjax._numerics.derivatives import GradientError
 from smcjax._optimize.problem import FEW_COORDINATES
 from smcjax._plan.defaults import NOISELESS, PLAIN, as_named, at_each_point, is_open, leaving_open
 from smcjax._plan.pilot import Pilot
-from smcjax._plan.plan import in_brief
+from smcjax._plan.plan import in_brief, most_variance
 from smcjax._plan.traits import tilted_dynamics, traits_of, worth_tilting
 from smcjax._storage.checkpoint import CheckpointLike, has_entry, open_journal
 from smcjax._storage.journal import Journal
@@ -23,8 +23,6 @@ from smcjax.gradients._block import Automatic
 
 # The gradient estimator that is tried first, if the model is smooth.
 MIX = Automatic(pathwise=0.8)
-# The values' variance may be this times √T: a fit's bias is half its slope, per standard error.
-_VARIANCE_PER_ROOT = 0.1
 
 
 class AnyParticles(Method):
@@ -84,7 +82,7 @@ def choose(key: Key, likelihood: Likelihood, requested: Method | None) -> Choice
     pilot = pilot._replace(fitted=likelihood if likelihood.is_plain else None)
     choice = choice._replace(pilot=pilot, **pilot.choose(params, gradient=True)._asdict())
     if likelihood.is_plain and choice.staged and worth_tilting(model, params, series):
-        return choice._replace(may_tilt=True)
+        return choice._replace(may_tilt=True, reason="it serves until the counts prove large")
     if not likelihood.is_mixed:
         return choice
     reason = f"given the random effects, which quadrature integrates out, {choice.reason}"
@@ -115,11 +113,6 @@ def has_network(params: Params) -> bool:
         return is_flax or type(node).__module__.startswith(("equinox.nn", "flax."))
 
     return any(map(is_layer, jax.tree.leaves(params, is_leaf=is_layer)))
-
-
-def most_variance(length: int) -> float:
-    """The most that the values of a fit on `length` time steps may have."""
-    return max(1.0, _VARIANCE_PER_ROOT * length**0.5)
 
 
 def method_for_filtering(

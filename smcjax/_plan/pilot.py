@@ -26,7 +26,7 @@ from smcjax._optimize.evaluation import as_point
 from smcjax._plan.defaults import NOISELESS, PLAIN
 from smcjax._plan.plan import enough_particles
 from smcjax._plan.traits import Traits, tilted_dynamics, traits_of
-from smcjax._plan.twisting import counts_are_large, favours_plain, prepare_trials, trial_value
+from smcjax._plan.twisting import counts_are_large, prepare_trials, run_trials, trial_value
 from smcjax.filters._method import Method
 from smcjax.filters.kalman._filter import Kalman
 from smcjax.filters.twisted._expansion import Reference
@@ -94,14 +94,14 @@ class Pilot(NamedTuple):
         reference, trusted = reference_for(*search)
         if trusted:
             return Verdict(TWISTED, "a Gaussian approximation fits the whole series, and guides it")
-        value, cost = functools.partial(twisted, reference), relative_cost(dynamics)
-        method = PLAIN if favours_plain(call, reference, dynamics, PLAIN, value, cost) else TWISTED
+        trials = run_trials(call, reference, dynamics, PLAIN, functools.partial(twisted, reference))
+        method = PLAIN if trials.favour_plain(relative_cost(dynamics)) else TWISTED
         return Verdict(method, "in trial runs it had the least error for its cost", False)
 
     def has_large_counts(self, params: Params) -> bool:
         """Whether tilts may be expected to help, for a model that is `worth_tilting`."""
         dynamics = tilted_dynamics(self.model, params, self.series)
-        return bool(counts_are_large(*self._call(params), dynamics))
+        return dynamics is not None and bool(counts_are_large(*self._call(params), dynamics))
 
     def plain_particles(self, params: Params, variance: float, fewest: int, most: int) -> int:
         """So many in that range bring the plain filter's variance to `variance`."""

@@ -7,6 +7,9 @@ from smcjax._core.trees import leading_size
 from smcjax.filters._method import Method
 from smcjax.filters.twisted._counts import as_built
 
+# The values' variance may be this times √T: a fit's bias is half its slope, per standard error.
+_VARIANCE_PER_ROOT = 0.1
+
 
 class Plan(Settings):
     """Each method and stage that ran, in order, with its reason. It prints as a line for each."""
@@ -27,3 +30,8 @@ def in_brief(method: Method) -> str:
 def enough_particles(count: int, excess: float, most: int) -> int:
     """`count`, doubled until a variance that is now `excess` times its limit would be within it."""
     return count * 2 ** math.ceil(math.log2(max(min(excess, most / count), 1)))
+
+
+def most_variance(length: int) -> float:
+    """The most that the values of a fit on `length` time steps may have."""
+    return max(1.0, _VARIANCE_PER_ROOT * length**0.5)

@@ -18,9 +18,9 @@ from smcjax._optimize.history import History
 from smcjax._optimize.loop import ImpossibleStart
 from smcjax._optimize.problem import FEW_COORDINATES, Problem
 from smcjax._optimize.tolerances import BATCH
-from smcjax._plan.choice import MIX, Choice, most_variance
+from smcjax._plan.choice import MIX, Choice
 from smcjax._plan.defaults import NOISELESS, PLAIN, TILTED, at_each_point
-from smcjax._plan.plan import enough_particles, in_brief
+from smcjax._plan.plan import enough_particles, in_brief, most_variance
 from smcjax.filters._method import Method, tuning_of
 from smcjax.filters.twisted._counts import TiltedFilter
 from smcjax.gradients._pathwise import Pathwise
@@ -147,6 +147,12 @@ class Planner:
                 return self._change(problem, larger.method, "fewer particles were too noisy"), fresh
             self._choice = self._choice._replace(may_grow=False)
         return problem, batch
+
+    def less_biased(self, problem: Problem) -> Problem:
+        """With more particles, if it may have them."""
+        if (larger := self._grown(problem.method, GROWTH)) == problem.method:
+            return problem
+        return self._change(problem, larger, "fewer particles left a bias")
 
     def refine(self, operations: float, method: Method, variance: float) -> Method:
         """The method for a regression on values of that `variance`.

@@ -8,17 +8,20 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax import Array
 
 from smcjax._core.cores import is_untraced
 from smcjax._core.jit import ahead, brief_jit, one_core_jit
 from smcjax._core.lockstep import side_by_side
 from smcjax._core.types import Flag, Key, Params, Scalar
+from smcjax._core.warnings import warn
 from smcjax._likelihood.compiled import reference_for
 from smcjax._likelihood.padding import padded
 from smcjax._model.data import Series, stack_steps
 from smcjax._model.effects import RandomEffects
 from smcjax._model.model import Model
 from smcjax._model.step import StepModel
+from smcjax._plan.plan import most_variance
 from smcjax._plan.traits import tilted_dynamics, traits_of
 from smcjax.filters._method import Method, on_line
 from smcjax.filters._scan import scan_filter
@@ -36,6 +39,9 @@ from smcjax.filters.twisted._filter import (
 )
 from smcjax.filters.twisted._trials import RUNS, Trials, plain_trial
 
+# A filter is poor if its trial runs have this many times the variance that a fit would accept.
+_POOR = 4
+
 _own_keys = brief_jit(own_keys)
 
 
@@ -48,7 +54,7 @@ def settle(
     if isinstance(model, RandomEffects):  # Each point of its rule needs a reference of its own.
         return method, None
     assert isinstance(method, TwistedFilter)
-    series = padded(series)
+    length, series = len(series), padded(series)
     dynamics = traits_of(model, params, series).dynamics or tilted_dynamics(model, params, series)
     if dynamics is None:
         return method, None
@@ -72,10 +78,12 @@ def settle(
     def value(number: int) -> Scalar:
         return trial_value(*call, number, twisted, reference)
 
-    if not trusted and favours_plain(
-        call, reference, dynamics, plain, value, trial_cost(method, dynamics)
-    ):
-        return plain, None
+    if not trusted:
+        trials = run_trials(call, reference, dynamics, plain, value)
+        falls_back = trials.favour_plain(trial_cost(method, dynamics))
+        _report_if_poor(trials.plain if falls_back else trials.twisted, falls_back, length)
+        if falls_back:
+            return plain, None
     return tilting(twisted) if dynamics.is_tilted else twisted, reference
 
 
@@ -87,22 +95,34 @@ def counts_are_large(
     return has_large_counts(key, StepModel(model, params, stack_steps(series)), dynamics)
 
 
-def favours_plain(
+def _report_if_poor(values: Array, falls_back: Flag, length: int) -> None:
+    """A value that is not finite has a report of its own."""
+    if np.isfinite(values).all() and (variance := values.var(ddof=1)) > _POOR * most_variance(
+        length
+    ):
+        instead = ", and the plain filter that takes its place is poor too" * bool(falls_back)
+        warn(
+            f"The twisted filter's approximation is poor here{instead}: in trial runs the "
+            f"log-likelihood varies by about {float(f'{variance**0.5:.0e}'):g}. So it is too low, "
+            "and smoothed states may be off, with bands that are too narrow. Try parameters nearer "
+            "to a fit's, or name a method with more particles."
+        )
+
+
+def run_trials(
     call: tuple[Key, Model, Params, Series],
     reference: Reference,
     dynamics: Dynamics,
     plain: ParticleFilter,
     twisted: Callable[[int], Scalar],
-    cost: float,
-) -> bool:
-    """Whether trial runs favour `plain`. A run `twisted(number)` takes `cost` times as long."""
+) -> Trials:
+    """Those of `plain`, and of `twisted(number)`, in NumPy."""
 
     def trial(number: int) -> np.ndarray:
         found = _plain_trial(*call, number, reference, dynamics, plain)
         return np.array([twisted(number), *found])
 
-    with np.errstate(all="ignore"):
-        return bool(Trials(*np.transpose(side_by_side(trial, RUNS))).favour_plain(cost))
+    return Trials(*np.transpose(side_by_side(trial, RUNS)))
 
 
 def prepare_trials(
@@ -111,7 +131,7 @@ def prepare_trials(
     dynamics: Dynamics,
     plain: ParticleFilter,
 ) -> None:
-    """Begins to compile for `favours_plain`. `blank` need only have a reference's shapes."""
+    """Begins to compile for `run_trials`. `blank` need only have a reference's shapes."""
     ahead(_plain_trial, *call, 0, blank, dynamics, plain)
 
 

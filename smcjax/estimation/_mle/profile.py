@@ -222,7 +222,7 @@ def _points(
     faulty = (
         top.status
         or top.degeneracy != SOUND
-        or top.outcome in (Outcome.OUT_OF_STEPS, Outcome.BLOCKED)
+        or top.outcome in (Outcome.OUT_OF_STEPS, Outcome.BLOCKED, Outcome.BIASED)
     )
     return points, fit_result(likelihood, choice, top).message if faulty or not points else ""
 

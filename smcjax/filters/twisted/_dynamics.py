@@ -207,7 +207,9 @@ class Dynamics:
         """Half of each element's second derivative in its coordinate, over its first."""
         pairs = zip(jax.tree.leaves(like), self._counts, strict=True)
         counts = np.concatenate([np.full(a.size, count) for a, count in pairs if is_float(a)])
-        return np.resize(counts, len(at)) * (1 / _POWER - 1) / 2 * jnp.sign(at) / (1 + jnp.abs(at))
+        return (
+            jnp.sign(at) / (1 + jnp.abs(at)) * (np.resize(counts, len(at)) * (1 / _POWER - 1) / 2)
+        )
 
     def point(self, x: PyTree, x_prev: PyTree) -> Float[Array, " D"]:
         """The point of a step from `x_prev`, which is None at the first."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smcjax._core.trees import take
@@ -49,6 +50,7 @@ class Trials(NamedTuple):
     plain: Float[Array, " R"]
     outside: Float[Array, " R"]
 
+    @np.errstate(all="ignore")
     def favour_plain(self, cost: float = 1.0) -> Flag:
         """Whether the plain filter is better, if a twisted run takes `cost` times as long."""
         xp: Any = self.twisted.__array_namespace__()
