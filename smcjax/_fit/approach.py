@@ -86,7 +86,8 @@ class Approach:
         if math.isnan(value):
             raise ImpossibleStart(value)
         problem.mark(problem.start, value)
-        problem, noise = stages.leave_poor_start(problem, likelihood, value, noise)
+        first, leave = problem, partial(stages.leave_poor_start, problem, likelihood, value, noise)
+        problem, noise = leave()
         if (other := planner.reconsider(problem)) is not problem:
             return self(other)
         if noise == 0 and problem.method.capabilities.differentiable:
@@ -98,7 +99,7 @@ class Approach:
             history.log.append(
                 (in_brief(found.problem.method), "the counts are large enough to guide")
             )
-        design = found or stages.climb(problem, noise)
+        design = found or stages.climb(problem, noise, None if problem is first else leave)
         reason = planner.needs_values(design.problem.method)
         history.begin(
             "regression", f"values give the maximum and the standard errors, since {reason}"

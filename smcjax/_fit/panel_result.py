@@ -65,8 +65,8 @@ class PanelFit(FitResult):
     Attributes:
         log_likelihoods: That of each series, (S,).
         log_likelihood_errors: Their Monte Carlo standard errors, (S,).
-        verdicts: For each series "converged", "boundary", "undetermined", "failed", "collapsed" or
-            "unfinished".
+        verdicts: For each series "converged", "boundary", "undetermined", "failed", "collapsed",
+            "biased" or "unfinished".
     """
 
     log_likelihoods: Float[Array, " S"] = None  # type: ignore[assignment]

@@ -2,13 +2,15 @@
 
 Its consistent gradient is too noisy to steer by, if it has one at all. So iterated filtering leaves
 a poor start, discounted gradients climb where there are many parameters, and a regression on the
-filter's values finishes without their bias. Each stage runs only if it is needed.
+filter's values finishes without their bias. With large counts, an extended Kalman filter takes the
+place of those gradients, and guides the regression. Each stage runs only if it is needed.
 
 References: Ionides, Nguyen, Atchadé, Stoev and King (2015); Tan, Hooker and Ionides (2024).
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -57,6 +59,8 @@ _COOLING = 0.6
 _LEAST_RISE = 10.0
 # The most passes of iterated filtering.
 _MOST_PASSES = 50
+# The most ascents from a poor start.
+_MOST_ASCENTS = 4
 # For so few parameters a stencil costs no more than a gradient, and compiles nothing.
 _FEW_PARAMETERS = 4
 # What a discounted gradient keeps of a weight's derivative at each resampling.
@@ -83,33 +87,61 @@ def leave_poor_start(
     return problem, noise
 
 
-def climb(problem: Problem, noise: float) -> Design:
-    """The design to finish with, at the top of the discounted gradient."""
-    history, objective, metric = problem.history, problem.objective, None
-    assert isinstance(objective, Objective)
-    if len(problem.moving) > _FEW_PARAMETERS and tuning_of(problem.method).carries_swarm:
-        method = problem.method._replace(gradient=Pathwise(_DISCOUNT))
-        rough = problem.replace(
-            objective=objective._replace(rough=True), method=method, by_values=False
-        )
+class _Top(NamedTuple):
+    """Where an ascent has ended. It has no `metric` if no gradient could be used."""
+
+    problem: Problem
+    value: float
+    noise: float
+    metric: Matrix | None
+
+
+def climb(
+    problem: Problem, noise: float, afresh: Callable[[], tuple[Problem, float]] | None
+) -> Design:
+    """The design to finish with, at the top of the discounted gradient.
+
+    If the start was poor, `afresh` leaves it again. Ascents then go on until two agree on the top.
+    """
+    best = _ascend(problem, noise)
+    for _ in range(_MOST_ASCENTS - 1):
+        if afresh is None or best.metric is None:
+            break
+        problem.history.begin("more ascents", "one from a poor start may end on a lower maximum")
+        rise = -math.inf
         try:
-            here = rough.evaluate(rough.start)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            # The same filter has just given values, so it is the derivative that fails.
-            cause = str(error).split("\n")[0].split(". ")[0].rstrip(".")
-            history.log.append(("no gradients", f"JAX cannot differentiate the model ({cause})"))
-        else:
-            if here.is_finite and np.diag(here.information).all():
-                history.begin(
-                    "discounted gradients",
-                    "they are biased, but climb quickly with many parameters",
-                )
-                iterate(solver := Marquardt(problem, rough, here, min(noise, _LOST)))
-                problem, metric = problem.at(solver.x), solver.metric
-                noise = survey(problem)[1]
-    return Design(
-        problem, _first_metric(problem) if metric is None else metric, min(noise, _LOST**2)
+            other = _ascend(*afresh())
+            best = other if (rise := other.value - best.value) > 0 else best
+        finally:  # A fit that is cut short returns the last point that was marked.
+            best.problem.mark(best.problem.start, best.value)
+        if abs(rise) < _LEAST_RISE:
+            break
+    metric = _first_metric(best.problem) if best.metric is None else best.metric
+    return Design(best.problem, metric, min(best.noise, _LOST**2))
+
+
+def _ascend(problem: Problem, noise: float) -> _Top:
+    history, objective = problem.history, problem.objective
+    assert isinstance(objective, Objective)
+    unmoved = _Top(problem, -math.inf, noise, None)
+    if len(problem.moving) <= _FEW_PARAMETERS or not tuning_of(problem.method).carries_swarm:
+        return unmoved
+    method = problem.method._replace(gradient=Pathwise(_DISCOUNT))
+    rough = problem.replace(
+        objective=objective._replace(rough=True), method=method, by_values=False
     )
+    try:
+        here = rough.evaluate(rough.start)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        # The same filter has just given values, so it is the derivative that fails.
+        cause = str(error).split("\n")[0].split(". ")[0].rstrip(".")
+        history.log.append(("no gradients", f"JAX cannot differentiate the model ({cause})"))
+        return unmoved
+    if not (here.is_finite and np.diag(here.information).all()):
+        return unmoved
+    history.begin("discounted gradients", "they are biased, but climb quickly with many parameters")
+    iterate(solver := Marquardt(problem, rough, here, min(noise, _LOST)))
+    return _Top(top := problem.at(solver.x), *survey(top), solver.metric)
 
 
 def climb_approximation(

@@ -39,6 +39,8 @@ _QUARTILE_RANGE = 1.2
 _CHEAP = 2.5e9
 # A regression on the values of cheap runs adds particles until their variance is this.
 _SMALL_VARIANCE = 0.03
+# Values with no larger a standard deviation than this are not worth compiling tilts for.
+_WORTH_TILTS = 0.6
 # An accelerator's launches outlast the work on some 100,000 numbers, which eight runs share.
 _FREE_BYTES = 2**16
 
@@ -118,7 +120,7 @@ class Planner:
             return None
         if isinstance(problem.method, TiltedFilter):
             return problem
-        if pilot is None or not self._choice.may_tilt or noise <= 1:
+        if pilot is None or not self._choice.may_tilt or noise <= _WORTH_TILTS:
             return None
         if not pilot.has_large_counts(started_at(likelihood.transform, problem.origin).params):
             return None

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import smcjax as smc
 from smcjax._core.progress import Progress
 from smcjax._fit.approach import Approach
+from smcjax._fit.result import message_of
 from smcjax._likelihood.likelihood import Likelihood
 from smcjax._model.data import as_series
 from smcjax._model.transform import parameter_transform
@@ -56,10 +57,10 @@ def regression(noise=lambda method: 0.0, seed=0, allowed=lambda x: True, value_n
     return evaluate
 
 
-def search(evaluate, start=(0, 0, 0, 0), method=PLAIN, smooth=False, max_steps=2000):
+def search(evaluate, start=(0, 0, 0, 0), method=PLAIN, smooth=False, max_steps=2000, first=PLAIN):
     size = len(start)
     history = History(size, max_steps, Journal(), Progress(False, ""))
-    choice = Choice(method, method or PLAIN, may_mix=smooth, may_grow=method is None)
+    choice = Choice(method, method or first, may_mix=smooth, may_grow=method is None)
     objective, every = SimpleNamespace(evaluate=evaluate, fallback=through_draws), np.arange(size)
     problem = Problem(
         objective, choice.method, history, np.array(start, float), every, every == size - 1
@@ -243,3 +244,32 @@ def test_a_boxed_step_stays_inside_and_gains(seed, size):
     metric, gradient = quadratic.as_metric(rows.T @ rows), rows.sum(0)
     step = quadratic.boxed_step(metric, gradient, np.ones(size))
     assert np.abs(step).max() <= 1 + 1e-9 and quadratic.gain(metric, gradient, step) > 0
+
+
+def biased(seed, correlation):
+    """As in a filter, the gradient's mean is short by its covariance with the value."""
+    plain = regression(lambda method: 1e-3, seed, value_noise=0)
+
+    def evaluate(method, x, stream, scores=True):
+        found, size = plain(method, x, stream), 0.85 * (64 / method.num_particles) ** 0.5
+        shared, own = size * np.random.default_rng([seed, stream]).normal(size=2)
+        error = correlation * (shared - size**2) + (1 - correlation**2) ** 0.5 * own
+        gradient = found.gradient + np.array([0, 0, 0, error / ERRORS[3]])
+        return found._replace(value=found.value + shared, gradient=gradient)
+
+    return evaluate
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_twisted_fit_is_tested_for_bias(seed):
+    twisted = smc.TwistedFilter(64)
+    named = search(biased(seed, 1), method=twisted)
+    assert named.outcome is Outcome.BIASED and named.covariance is not None
+    assert (BEST - named.free)[3] / ERRORS[3] == pytest.approx(0.72, abs=0.25)
+    assert named.error == pytest.approx(0.72, abs=0.4)
+    assert "bias has moved the estimates" in message_of(named, "", "")
+
+    found = search(biased(seed, 1), method=None, first=twisted)
+    assert found.outcome is Outcome.CONVERGED and found.method.num_particles > 64
+    assert abs(found.free - BEST)[3] / ERRORS[3] < 0.35
+    assert search(biased(seed, 0), method=twisted).outcome is Outcome.CONVERGED

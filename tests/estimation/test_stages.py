@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import smcjax as smc
 from smcjax import dist
 from smcjax._core.progress import Progress
+from smcjax._optimize.corrected import Corrected
 from smcjax._optimize.design import Design
 from smcjax._optimize.evaluation import Run
 from smcjax._optimize.history import History
@@ -91,8 +92,10 @@ def test_a_simulator_without_a_gradient_goes_through_every_stage_and_resumes(mon
     monkeypatch.setattr(Progress, "update", lambda self, steps, **figures: shown.append(figures))
     found = _opaque_fit()
     stages = [stage for stage, _ in itertools.groupby(each["stage"] for each in shown)]
-    assert stages == ["start", "iterated filtering", "discounted gradients", "regression"]
-    assert [what for what, _ in found.plan.steps] == ["ParticleFilter(2048)", *stages[1:]]
+    ascent = ["iterated filtering", "discounted gradients"]
+    assert stages[:5] == ["start", *ascent, *ascent] and stages[-1] == "regression"
+    planned = ["ParticleFilter(2048)", *ascent, "more ascents", "regression"]
+    assert [what for what, _ in found.plan.steps] == planned
     assert {each["particles"] for each in shown} == {2048}
     assert len({each["log_likelihood"] for each in shown}) > 0.9 * len(shown)
 
@@ -119,13 +122,13 @@ def test_a_simulator_without_a_gradient_goes_through_every_stage_and_resumes(mon
 class _Noisy:
     """A log-likelihood whose terms NumPy gives, with noise of a known size."""
 
-    def __init__(self, terms, seed):
-        self.terms, self.seed = terms, seed
+    def __init__(self, terms, seed, noise=0.15):
+        self.terms, self.seed, self.noise = terms, seed, noise
 
     def run_once(self, method, free, stream, number):
         terms = self.terms(free)
         noise = np.random.default_rng([self.seed, stream, number]).normal(size=terms.shape)
-        row = terms + 0.15 * noise / len(terms) ** 0.5
+        row = terms + self.noise * noise / len(terms) ** 0.5
         return Run(row.sum(), row, 0, (0.0,) * 5)
 
 
@@ -160,6 +163,37 @@ def test_the_regression_on_values_in_any_units():
     assert all(found.outcome is Outcome.CONVERGED for found in fits)
     assert np.mean([np.sum((found.free / errors) ** 2) / 2 for found in fits]) < 0.03
     _assert_as_precise_as_claimed([np.sqrt(np.diag(found.covariance)) for found in fits], errors)
+
+
+def test_an_approximation_with_another_maximum_guides_a_few_dear_stencils():
+    def terms(v):
+        return _normal(v[0], np.exp(v[1]))
+
+    errors, losses, found_errors = np.array([1, 2**0.5]) / 60**0.5, [], []
+    for seed in range(8):
+        history = History(2, 400, Journal(), Progress(False, ""))
+        dear = _Noisy(terms, seed)
+        cheap = _Noisy(lambda v: terms(v - 2 * errors), seed, noise=0)
+        dear, cheap = (
+            Problem(
+                each,
+                None,
+                history,
+                2 * errors,
+                np.arange(2),
+                np.array([False, True]),
+                by_values=True,
+            )
+            for each in (dear, cheap)
+        )
+        dear.mark(dear.start, -np.inf)
+        design = Corrected(Design(cheap, np.diag(errors**-2), 0.0), dear, 0.15)
+        found = maximize(dear, lambda _, design=design: Surface(design, 0.04))
+        assert found.outcome is Outcome.CONVERGED and len(design._rounds) <= 10
+        losses.append(np.sum((found.free / errors) ** 2) / 2)
+        found_errors.append(np.sqrt(np.diag(found.covariance)))
+    assert np.mean(losses) < 0.02  # It is about 0.004, and 4 at the approximation's maximum.
+    _assert_as_precise_as_claimed(found_errors, errors)
 
 
 def test_a_boundary_does_not_widen_the_other_standard_errors():

@@ -10,8 +10,10 @@ from scipy import special, stats
 
 import smcjax as smc
 from smcjax import dist
-from smcjax.dist._tilts import stand_in, tilted_draw
+from smcjax.dist._tilts import Aim, stand_in, tilted_draw
 from smcjax.filters.twisted._filter import TWISTED
+from tests.support import counts
+from tests.support.counts import model_of, queue, queue_moves
 
 KEY = jax.random.key(0)
 YS = np.array([30.0, 52, np.nan, 41, 20, 9, 14, 33])
@@ -23,26 +25,6 @@ def floats(x):
     return jnp.asarray(x, float)
 
 
-def queue(p, x, ctx):
-    """Twice, some stay and a negative binomial number arrive."""
-
-    def step(draw, x, i):
-        arrived = draw(dist.Poisson(p["rate"] * draw(dist.GammaNoise(0.5, 1.0))))
-        return (
-            x
-            - draw(dist.EulerMultinomial(x, -jnp.log(p["stay"]) * np.array([0.7, 0.3]), 1.0)).sum()
-            + arrived
-        )
-
-    return dist.Steps(step, x, 2)
-
-
-def queue_moves(stay, rate):
-    stayed = stats.binom.pmf(STATES, STATES[:, None], stay)
-    once = stayed @ stats.nbinom.pmf(STATES - STATES[:, None], 4, 4 / (4 + rate))
-    return once @ once
-
-
 def branching_moves(stay, rate):
     return stats.nbinom.pmf(STATES, 8, 8 / (8 + rate + stay * STATES[:, None]))
 
@@ -51,22 +33,8 @@ def branching(p, x, ctx):
     return dist.NegativeBinomial(p["rate"] + p["stay"] * floats(x), 8.0)
 
 
-def model_of(transition):
-    return smc.Model(
-        lambda p, ctx: dist.Poisson(35.0), transition, lambda p, x, ctx: dist.Binomial(x, 0.8)
-    )
-
-
 def exact(moves):
-    """The log-likelihood, and the smoothed means and deviations."""
-    fits = np.nan_to_num(stats.binom.pmf(YS[:, None], STATES, 0.8), nan=1.0)
-    forward, backward = [stats.poisson.pmf(STATES, 35) * fits[0]], [np.ones(len(STATES))]
-    for fit, later in zip(fits[1:], fits[:0:-1], strict=True):
-        forward.append(forward[-1] @ moves * fit)
-        backward.insert(0, moves @ (later * backward[0]))
-    weights = np.array(forward) * backward / forward[-1].sum()
-    mean = weights @ STATES
-    return np.log(forward[-1].sum()), mean, np.sqrt(weights @ STATES**2 - mean**2)
+    return counts.exact(YS, moves)
 
 
 def runs(function, count):
@@ -133,11 +101,6 @@ def test_a_count_that_is_an_index_is_refused():
         smc.log_likelihood(KEY, model, PARAMS, YS, smc.TwistedFilter())
 
 
-def test_a_fit_points_to_the_plain_filter():
-    with pytest.raises(TypeError, match="too noisy to fit by"):
-        smc.fit(KEY, model_of(branching), PARAMS, YS, smc.TwistedFilter())
-
-
 def test_measles_has_the_published_likelihood():
     """London's first 208 weeks have -1143.1, with an error of 0.2."""
     model, (ys, inputs) = smc.models.measles(), smc.datasets.measles()
@@ -165,12 +128,13 @@ LAWS = [
     st.sampled_from([0, 1, 7, 300, 10**6]),
     st.sampled_from([0, 0.01, 0.5, 0.9, 0.999999, 1]),
     st.floats(-0.8, 0.8),
+    st.sampled_from([0, 0.3]),
 )
-def test_a_tilted_draw_has_the_weight_that_undoes_its_tilt(make, size, p, z):
+def test_a_tilted_draw_has_the_weight_that_undoes_its_tilt(make, size, p, z, narrowing):
     law, z = make(float(size), jnp.float32(p)), jnp.float32(z)
     mean, variance = map(float, law._moments())
     assume(not 0 < variance < 0.005)  # Too few of the draws would show so rare an event.
-    values, logs = jax.device_get(_many_tilted(law, z))
+    values, logs = jax.device_get(_many_tilted(law, Aim(z, jnp.float32(narrowing), z)))
     weights, scores = np.exp(logs), (np.asarray(values, float) - mean) / (variance**0.5 + 1e-9)
     rounding = 1e-7 * mean / variance**0.5 if variance else 0  # That of the mean.
     for each, slack in ((weights - 1, 1e-4), (weights * scores, 1e-4 + rounding)):
@@ -181,5 +145,7 @@ def test_a_tilted_draw_has_the_weight_that_undoes_its_tilt(make, size, p, z):
 
 
 @jax.jit
-def _many_tilted(law, z):
-    return jax.vmap(lambda key: tilted_draw(law, z, key, False)[:2])(jax.random.split(KEY, 10_000))
+def _many_tilted(law, aim):
+    return jax.vmap(lambda key: tilted_draw(law, aim, key, False)[:2])(
+        jax.random.split(KEY, 10_000)
+    )
