@@ -1,6 +1,8 @@
 """pypomp: its functional interface, jitted."""
 
 import itertools
+import math
+import time
 
 import jax
 import jax.numpy as jnp
@@ -45,16 +47,45 @@ def likelihood(
 
 def measles(problem: Problem, name: str, n: int) -> Task:
     """Estimate a town's log-likelihood by its own model, with covariates as straight lines."""
-    params = {key: float(value) for key, value in problem.params.items()}
-    params |= {"mu": 0.02, "R_0": 1 - params["S_0"] - params["E_0"] - params["I_0"]}
-    theta = pypomp.PompParameters(params)
-    struct = pypomp.models.UKMeasles.pomp(name, theta, "001", "linear", clean=True).to_struct()
+    params, model = _town(problem, name)
+    struct = model.to_struct()
 
     def estimate(key: Array, p: Params) -> Array:
         grid = jax.random.split(key, (1, 1))
         return functional.pfilter(struct, _row(struct, p), n, grid)["logLik"].squeeze()
 
     return jax_tasks.compiled(estimate, params)
+
+
+def fit_measles(problem: Problem, n: int, seconds: float) -> Task:
+    """Run iterated filtering on London for about so long, compilation apart."""
+    params, model = _town(problem, "London")
+    # The sizes that are usual for this model. Those of the initial state act once in a pass.
+    sizes = {name: 0.24 if name.endswith("_0") else 0.02 * (name != "mu") for name in params}
+    sizes |= {"alpha": 0.002, "rho": 0.002}
+    first = [name for name in params if name.endswith("_0")]
+
+    def run(passes: int, seed: int) -> float:
+        # Over all the passes, the walk cools to a tenth.
+        walk = pypomp.RWSigma(sizes, init_names=first).geometric_cooling(a=0.1 ** (50 / passes))
+        began, theta = time.perf_counter(), pypomp.PompParameters(params)
+        model.mif(theta=theta, rw_sd=walk, M=passes, J=n, key=jax.random.key(seed))
+        return time.perf_counter() - began
+
+    def estimate(seed: int) -> list[float]:
+        run(2, seed)
+        run(math.ceil(2 * seconds / run(2, seed)), seed)
+        found = model.theta.params(as_list=True)[0]
+        return [float(found[name]) for name in sorted(problem.params)]
+
+    return estimate
+
+
+def _town(problem: Problem, name: str) -> tuple[dict[str, float], pypomp.Pomp]:
+    params = {key: float(value) for key, value in problem.params.items()}
+    params |= {"mu": 0.02, "R_0": 1 - params["S_0"] - params["E_0"] - params["I_0"]}
+    theta = pypomp.PompParameters(params)
+    return params, pypomp.models.UKMeasles.pomp(name, theta, "001", "linear", clean=True)
 
 
 def gradient(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 import smcjax as smc
 from benchmarks.adapters import Task, describe, jax_tasks, smcjax_dhaka, smcjax_linear
+from benchmarks.adapters.smcjax_measles import fit_measles as fit_measles
 from benchmarks.adapters.smcjax_measles import measles as measles
 from benchmarks.problems import Problem, nile_posterior
 from benchmarks.problems.base import Array, Params

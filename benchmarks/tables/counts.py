@@ -1,4 +1,4 @@
-"""The twisted filter on measles in four towns, beside the plain filter and pypomp's."""
+"""The default filter on measles in four towns, beside the plain filter and pypomp's."""
 
 import numpy as np
 
@@ -12,17 +12,16 @@ def run(quick: bool) -> None:
     rows, weeks = [], 26 if quick else 730
     for name in ("London", "Bristol", "Hastings", "Halesworth"):
         problem, is_large = Problem("measles", *town(name, weeks)[:2]), name == "London"
-        twisted = {"n": 512, "method": "twisted" if is_large else "vetted"}
         entries = [
-            ("`TwistedFilter(512)`", "smcjax", twisted),
-            ("`ParticleFilter(1024)`", "smcjax", {"n": 1024, "method": "plain"}),
+            ("default", "smcjax", {}),
+            ("`ParticleFilter(1024)`", "smcjax", {"n": 1024}),
             *[("pypomp, 1,024", "pypomp", {"n": 1024})] * (is_large and not quick),
         ]
         cases = [
             timing.Case(label, library, "measles", problem, options | {"name": name})
             for label, library, options in entries
         ]
-        timing.race(cases, 2 if quick else 23 if is_large else 11)
+        timing.race(cases, 2 if quick else 39 if is_large else 19)
         cases = [case for case in cases if not case.failed]
         variances = [np.var(case.values, ddof=1) for case in cases]
         for case, variance in zip(cases, variances, strict=True):
@@ -30,10 +29,9 @@ def run(quick: bool) -> None:
             mean = f"{np.mean(case.values):.1f}"
             rows.append([f"{name}: {case.label}", mean, variance, case.seconds, ratio])
     report.table(
-        f"The log-likelihood of {weeks} weeks at the published estimates, from 24 runs in London "
-        "and 12 elsewhere. A twisted run includes its search for a reference. Outside London a "
-        "call would also make trial runs, which are left out here. pypomp has its own form of the "
-        "model.",
-        ["", "Mean", "Variance", "Seconds", "Variance × time, over the twisted"],
+        f"The log-likelihood of {weeks} weeks at the published estimates, from 40 runs in London "
+        "and 20 elsewhere. A default run includes its choice of filter and its search for a "
+        "reference. pypomp has its own form of the model.",
+        ["", "Mean", "Variance", "Seconds", "Variance × time, over the default"],
         rows,
     )

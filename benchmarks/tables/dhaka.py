@@ -26,27 +26,27 @@ def run(quick: bool) -> None:
         seconds, value = _attempt("pypomp", start, settings, seed)
         if math.isnan(seconds):
             continue
-        # The step that is under way may overrun the limit.
-        short = _attempt("smcjax", start, {"max_seconds": 0.3 * seconds}, seed)
-        row = [
-            f"{judged(start):.0f}",
-            seconds,
-            f"{value:.1f}",
-            short[0],
-            f"{short[1]:.1f}",
-            report.MISSING,
-        ]
-        if short[1] < value:
-            row[-1] = f"{_attempt('smcjax', start, {'max_seconds': 0.97 * seconds}, seed)[1]:.1f}"
+        row = [f"{judged(start):.0f}", seconds, f"{value:.1f}"]
+        for limit in (0.3 * seconds, 20 if quick else 600):
+            taken, value = _attempt("smcjax", start, {"max_seconds": limit}, seed)
+            row += [taken, f"{value:.1f}"]
         rows.append(row)
     report.table(
         "All 18 dynamic and measurement parameters of the Dhaka model, from starts drawn in the "
         "box of pypomp's own benchmark. pypomp has that benchmark's settings for 1,000 particles: "
-        "100 passes of iterated filtering, then 40 Adam steps. smcjax has its defaults, and "
-        "`max_seconds` of 0.3 times what pypomp took; where it is then behind, it gets the whole "
-        "time too. Each fit has a fresh process, and compilation counts. Log-likelihoods are from "
+        "100 passes of iterated filtering, then 40 Adam steps. smcjax has its defaults, first "
+        "with `max_seconds` of 0.3 times what pypomp took, and then until it ends by itself. "
+        "Each fit has a fresh process, and compilation counts. Log-likelihoods are from "
         f"four runs of 8,192 particles; the published parameters give {judged(published):.1f}.",
-        ["Start", "pypomp: seconds", "reached", "smcjax: seconds", "reached", "in the whole time"],
+        [
+            "Start",
+            "pypomp: seconds",
+            "reached",
+            "smcjax: seconds",
+            "reached",
+            "to the end",
+            "reached",
+        ],
         rows,
     )
 

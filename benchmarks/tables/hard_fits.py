@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 
 import smcjax as smc
 from benchmarks.harness import report
@@ -22,11 +22,12 @@ def run(quick: bool) -> None:
     """Print the tables."""
     warnings.simplefilter("ignore", smc.FilterWarning)
     _level_shift(1 if quick else 4)
-    rows = []
+    rows, fits = [], {}
     for name, (model, start, ys, inputs) in {"Seal": seal(), "20 towns": towns()}.items():
         began = time.perf_counter()
         fit = smc.fit(KEY, model, start, ys, inputs=inputs, max_seconds=20 if quick else 180)
         seconds, value = time.perf_counter() - began, f"{float(fit.log_likelihood):.1f}"
+        fits[name] = fit
         estimates = ", ".join(f"{a:.3g}" for a in np.hstack(jax.tree.leaves(fit.params)))
         rows.append([name, "yes" if fit.converged else "no", seconds, value, estimates])
     report.table(
@@ -34,6 +35,43 @@ def run(quick: bool) -> None:
         ["", "Converged", "Seconds", "Log-likelihood", "Estimates, in the order of their names"],
         rows,
     )
+    _seal_bands(fits["Seal"].params, 200 if quick else 20_000)
+
+
+def _seal_bands(params: dict, sweeps: int) -> None:
+    model, _, ys, inputs = seal()
+    scales, rows = np.asarray(params["tau"], float) * inputs["factors"], []
+    call = float(params["sigma"]), inputs["hours"], sweeps
+    gibbs = np.stack([_by_gibbs(*pair, *call) for pair in zip(ys.T, scales.T, strict=True)])
+    for seed in range(3):
+        found = smc.smooth(jax.random.key(seed), model, params, ys, inputs=inputs)
+        errors = np.abs(np.stack(found.variance)[..., 0] ** 0.5 / gibbs - 1)
+        rows.append([str(seed), f"{(errors.max(0) < 0.2).mean():.1%}", f"{errors.max():.0%}"])
+    report.table(
+        f"The seal's smoothed standard deviations at that fit, beside {sweeps:,} Gibbs sweeps.",
+        ["Key", "Fixes with both axes within 20%", "Worst error"],
+        rows,
+    )
+
+
+def _by_gibbs(ys: np.ndarray, scales: np.ndarray, sigma: float, hours: np.ndarray, sweeps: int):
+    """The deviations of the positions on one axis. A t is a normal with a gamma's precision."""
+    rng, precision = np.random.default_rng(0), np.zeros((2 * len(ys),) * 2)
+    precision[:2, :2] = np.diag([10.0**-2, 3.0**-2])
+    for t, h in enumerate(hours[1:]):
+        change = np.array([[-1, -h, 1, 0], [0, -1, 0, 1]])
+        noise = sigma**2 * np.array([[h**3 / 3, h**2 / 2], [h**2 / 2, h]])
+        precision[2 * t : 2 * t + 4, 2 * t : 2 * t + 4] += change.T @ np.linalg.solve(noise, change)
+    prior = np.stack([np.pad(np.diag(precision, k), (k, 0)) for k in (3, 2, 1, 0)])
+    weights, draws = scales**-2, []
+    for _ in range(sweeps):
+        bands, pull = prior.copy(), np.zeros(len(precision))
+        bands[3, ::2], pull[::2] = bands[3, ::2] + weights, weights * ys
+        root = linalg.cholesky_banded(bands)
+        spread = linalg.solve_banded((0, 3), root, rng.normal(size=len(pull)))
+        draws.append((linalg.cho_solve_banded((root, False), pull) + spread)[::2])
+        weights = rng.gamma(2.5, 2 / (4 + ((ys - draws[-1]) / scales) ** 2)) / scales**2
+    return np.std(draws[sweeps // 10 :], 0)
 
 
 def seal():
