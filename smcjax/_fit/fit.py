@@ -53,10 +53,11 @@ def fit(
     its own verdict, and if no parameter is shared, these are separate fits.
 
     A transition without a density, such as a `dist.Steps` or a `dist.Simulator`, need have no
-    gradient. Unless it can be twisted, it is fitted in stages: iterated filtering if the start is
-    poor, discounted gradients if there are many parameters, and last a regression on the filter's
-    log-likelihoods, which is free of the discount's bias. That stops when more work would gain
-    less than `log_likelihood_error`.
+    gradient. Unless its noise is Gaussian, it is fitted in stages: iterated filtering if the start
+    is poor, discounted gradients if there are many parameters, and last a regression on the
+    filter's log-likelihoods, which is free of the discount's bias. That stops when more work would
+    gain less than `log_likelihood_error`. With large counts, an extended Kalman filter takes the
+    place of those gradients, and the regression is on a `TwistedFilter`'s values.
 
     A fit that has not converged says why in a `FilterWarning` and in its `message`. Ctrl-C saves
     the checkpoint and returns the best point so far; a second one within two seconds raises

@@ -133,7 +133,8 @@ def log_likelihood(
     """The scalar log p(y_0, ..., y_(T-1)), or a particle filter's estimate of it.
 
     With no `method`, it takes `Kalman()` or a `Grid` where they are exact, and else a
-    `TwistedFilter` if the model has Gaussian noise to guide, or `ParticleFilter(1024)`.
+    `TwistedFilter` if the model has Gaussian noise or a long series of large counts to guide, or
+    `ParticleFilter(1024)`. A warning tells if trial runs find the twist poor.
 
     The arguments are those of `filter`. `jax.grad` of it is a consistent estimate of the score,
     and `jacfwd`, `jacrev`, `hessian` and `vmap` work too. It is -inf, with a zero gradient, if an

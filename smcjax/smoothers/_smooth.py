@@ -105,7 +105,8 @@ def smooth(
             the log-likelihood is the draws' mean.
         ys: The observations, with time on the leading axis (T,), or a `Panel`. NaN means missing.
         method: How to filter. By default `Kalman()` or a `Grid` where they are exact, and else
-            1,024 particles, which are twisted if the model has Gaussian noise to guide.
+            1,024 particles, which are twisted if the model has Gaussian noise or a long series of
+            large counts to guide.
         smoother: A `smoothers.Smoother`. By default `Backward()`; but `Genealogy()` if the
             transition has no density, and `Backward(exact=True)` if the filter has `move=` or
             names no ancestors.

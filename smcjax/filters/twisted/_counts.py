@@ -4,6 +4,8 @@ Trial runs would take ten times as long as the plain filter that a small town th
 twists if the counts are mostly large, and a search from an extended Kalman filter settles.
 """
 
+import dataclasses
+
 import jax
 
 from smcjax._core.trees import select
@@ -32,6 +34,14 @@ _SCOUT = ParticleFilter(32)
 
 class TiltedFilter(TwistedFilter):
     """Unless it is `_vetted`, it may give the results of a plain filter with as many particles."""
+
+    _: dataclasses.KW_ONLY
+    # Beside tilted draws resampling costs nothing, and more of it takes a fifth off the variance.
+    ess_threshold: float = 0.9
+
+    @property
+    def _on_line(self) -> ParticleFilter:
+        return ParticleFilter(self.num_particles)
 
     @property
     def _tuning(self) -> Tuning:
