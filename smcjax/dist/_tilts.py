@@ -143,7 +143,11 @@ def tilted_draw(law: Any, aim: Aim, key: Key, pathwise: bool) -> tuple[Elements,
         factor, firmer = stop_gradient(_fitted_gamma(law, aim))
         tilted = QuickGamma(law.concentration * firmer, law.rate * firmer / factor)
         value, score = draw(tilted)
-        log_weights = law.log_prob(value) - tilted.log_prob(value)
+        # A small concentration gives draws that underflow. They share the ratio of the two masses.
+        tiny = float(jnp.finfo(value.dtype).tiny)
+        least = stop_gradient(jnp.maximum(tiny**0.8 * law.concentration / law.rate, 4 * tiny))
+        at = jnp.maximum(value, least)
+        log_weights = law.log_prob(at) - tilted.log_prob(at) + (value < least) * jnp.log(firmer)
     return value, log_weights.sum(), score
 
 

@@ -119,6 +119,7 @@ LAWS = [
     lambda size, p: dist.Binomial(jnp.int32(size), logits=jax.scipy.special.logit(p)),
     lambda size, p: dist.Poisson(size * p),
     lambda size, p: dist.Gamma(0.3 + size, 0.1 + p),
+    lambda size, p: dist.GammaNoise(1 + size**0.1, 0.05 + p / 10),  # Many draws underflow.
 ]
 
 
@@ -140,7 +141,7 @@ def test_a_tilted_draw_has_the_weight_that_undoes_its_tilt(make, size, p, z, nar
     for each, slack in ((weights - 1, 1e-4), (weights * scores, 1e-4 + rounding)):
         assert abs(each.mean()) <= 4.5 * each.std() / 100 + slack
     assert float(stand_in(law, 0 * z)[0]) == pytest.approx(float(mean), rel=1e-5)
-    if min(variance, size) > 50:
+    if min(variance, size) > 50 and mean**2 > 10 * variance:  # It is close to a normal.
         assert scores.mean() == pytest.approx(float(z), abs=0.1)
 
 

@@ -59,7 +59,7 @@ class TwistedFilter(Method):
 
     Unless the dynamics are linear and the observation's log-density is concave, or all counts are
     large, separate trial runs show whether the approximation helps. If it does not, the results
-    are those of `ParticleFilter(num_particles)` for the same key. If both are poor, a warning tells.
+    are those of `ParticleFilter(num_particles)` for the same key. It warns if both are poor.
 
     It needs all the data, so it serves `log_likelihood`, `fit`, `profile`, `smooth`, `pmmh`,
     `temper`, and the replicates and fits of `batch`, but not `filter` or `step`.
