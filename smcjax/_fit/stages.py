@@ -141,7 +141,8 @@ def _ascend(problem: Problem, noise: float) -> _Top:
         return unmoved
     history.begin("discounted gradients", "they are biased, but climb quickly with many parameters")
     iterate(solver := Marquardt(problem, rough, here, min(noise, _LOST)))
-    return _Top(top := problem.at(solver.x), *survey(top), solver.metric)
+    top = problem.at(solver.x)
+    return _Top(top, *survey(top), solver.metric)
 
 
 def climb_approximation(

@@ -90,7 +90,10 @@ class Gamma(Reparameterized, Elementwise):
     def _log_probs(self, value: Elements) -> Elements:
         a, inside = self.concentration, jnp.where(value <= 0, 1, value)
         # Written about the mean, so that a large concentration does not cancel in float32.
-        log_ratio = jnp.log(inside * self.rate / a)
+        ratio = inside * self.rate / a
+        fits = ratio >= jnp.finfo(ratio.dtype).tiny  # The least draws make it underflow.
+        apart = jnp.log(inside) + jnp.log(self.rate / a)
+        log_ratio = jnp.where(fits, jnp.log(jnp.where(fits, ratio, 1)), apart)
         density = a * (log_ratio - jnp.expm1(log_ratio)) + _stirling_gap(a) - jnp.log(inside)
         edge = jnp.where((value == 0) & (a == 1), jnp.log(self.rate), -jnp.inf)
         return nan_unless((a > 0) & (self.rate > 0), jnp.where(value <= 0, edge, density))

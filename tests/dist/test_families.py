@@ -162,3 +162,9 @@ def test_a_draw_is_the_same_inside_a_batched_branch(make):
 
     found = jax.jit(jax.vmap(branch))(jnp.array([False, True]), keys)
     np.testing.assert_allclose(found[1, 7], jax.jit(make().sample)(keys[1, 7]), atol=1e-5)
+
+
+def test_a_gamma_has_a_density_at_its_least_draw():
+    least = np.finfo(np.float32).tiny
+    wanted = stats.gamma.logpdf(float(least), 0.07, scale=1 / 0.01)
+    assert dist.Gamma(0.07, 0.01).log_prob(least) == pytest.approx(wanted, rel=1e-5)
