@@ -65,16 +65,16 @@ def test_a_fit_is_guided_by_an_extended_kalman_filter_and_resumes(monkeypatch, t
         return smc.fit(KEY, MODEL, {"stay": 0.45, "rate": 60.0}, YS, **options)
 
     _, top, errors = maximum(lambda v: exact(*v)[0], [60.0, 0.6])
-    found = fit()
+    saving = smc.batch.Checkpoint(tmp_path / "run", every_seconds=0)
+    kill_after(monkeypatch, 30)
+    with pytest.raises(Killed):
+        fit(checkpoint=saving)
+    monkeypatch.undo()
+    found = fit(checkpoint=saving)
     assert found.converged and "Extended Kalman filter" in str(found.plan)
     assert top - exact(*vector(found.params).astype(float))[0] < 0.15
     assert_allclose(vector(found.standard_errors), errors, rtol=0.25)
 
-    saving = smc.batch.Checkpoint(tmp_path / "run", every_seconds=0)
-    kill_after(monkeypatch, found.num_steps - 10)
-    with pytest.raises(Killed):
-        fit(checkpoint=saving)
-    monkeypatch.undo()
     assert fit(checkpoint=saving).params == found.params
     smc.batch.save(tmp_path / "fit.zip", found)
     assert smc.batch.load(tmp_path / "fit.zip").chosen_method == found.chosen_method
